@@ -1,0 +1,1 @@
+"""The paper's algorithms and couplings of distributions: tensors in, tensors out."""

@@ -1,0 +1,47 @@
+"""The errors and warnings that users catch."""
+
+import os
+import sys
+import warnings
+
+from torch import Tensor
+
+
+class ModelError(ValueError):
+    """The model cannot be sampled. The message names the site or plate, and the remedy."""
+
+
+class NoMeetingError(RuntimeError):
+    """Some pairs had not met by the step limit, so there is no unbiased estimate.
+
+    ``meeting_times`` holds the times of the pairs that did meet, and ``num_unmet`` counts those
+    still apart. The times are censored: use them to diagnose, never to estimate.
+    """
+
+    def __init__(self, message: str, meeting_times: Tensor, num_unmet: int) -> None:
+        super().__init__(message)
+        self.meeting_times = meeting_times
+        self.num_unmet = num_unmet
+
+    def __reduce__(self) -> tuple[type, tuple[str, Tensor, int]]:
+        return type(self), (str(self), self.meeting_times, self.num_unmet)
+
+
+class StorageError(ValueError):
+    """A saved result or checkpoint is damaged, too new, or belongs to another run."""
+
+
+class ReliabilityWarning(UserWarning):
+    """The estimates or their error bars may not be trustworthy."""
+
+
+class PerformanceWarning(UserWarning):
+    """The answer is right, but it comes by a slower path than usual."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

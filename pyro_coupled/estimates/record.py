@@ -1,0 +1,75 @@
+"""What finished pairs leave behind."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Atoms(NamedTuple):
+    """Each pair's signed measure, whose weights add up to one."""
+
+    chain: Tensor  # [pairs, length, p]: X_k to X_m, each of weight 1 / length
+    pair: Tensor  # [c]: the pair of each correction atom
+    weight: Tensor  # [c]
+    value: Tensor  # [c, p]
+
+
+class PairRecord(NamedTuple):
+    replicates: Tensor  # [pairs, p]: one unbiased estimate of each quantity
+    centre: Tensor  # [p], fixed before the run, so that a large mean cannot cancel a variance
+    squares: Tensor  # [p]: the sum over pairs of the estimate of (quantity - centre)²
+    meeting_times: Tensor  # [pairs]
+    distances: Tensor  # [s]: the sum over pairs of ‖X_{L+s} - Y_s‖
+    divergences: Tensor  # [pairs]
+    atoms: Atoms | None = None
+
+    @property
+    def mean(self) -> Tensor:
+        return self.centre + (self.replicates - self.centre).mean(0)
+
+    @property
+    def stderr(self) -> Tensor:
+        return self.replicates.std(0) / len(self.replicates) ** 0.5
+
+    @property
+    def sd(self) -> Tensor:
+        """NaN where signed weights make the variance estimate negative."""
+        second, shift = self.squares / len(self.replicates), self.mean - self.centre
+        variance = second - shift**2
+        return torch.where(variance.abs() <= 1e-12 * second, 0.0, variance).sqrt()
+
+    @property
+    def varies(self) -> Tensor:
+        """The quantities that are finite, and not constant up to rounding."""
+        spread = self.stderr * len(self.replicates) ** 0.5
+        return spread.isfinite() & (spread > 1e-12 * self.mean.abs())
+
+    @property
+    def relative_error(self) -> Tensor:
+        """The standard error in posterior standard deviations; zero for a constant."""
+        return torch.where(self.varies, (self.stderr / self.sd).nan_to_num(1.0, 1.0), 0.0)
+
+
+def combine(records: Sequence[PairRecord]) -> PairRecord:
+    first = records[0]
+    if len(records) == 1:
+        return first
+    distances = first.distances.new_zeros(max(len(record.distances) for record in records))
+    for record in records:
+        distances[: len(record.distances)] += record.distances
+    parts, offset = [], 0
+    for record in records:
+        if record.atoms is not None:
+            parts.append(record.atoms._replace(pair=record.atoms.pair + offset))
+        offset += len(record.replicates)
+    return PairRecord(
+        torch.cat([record.replicates for record in records]),
+        first.centre,
+        torch.stack([record.squares for record in records]).sum(0),
+        torch.cat([record.meeting_times for record in records]),
+        distances,
+        torch.cat([record.divergences for record in records]),
+        Atoms(*map(torch.cat, zip(*parts, strict=True))) if parts else None,
+    )

@@ -1,0 +1,107 @@
+"""Signs, in a finished run, that its error bars are not to be trusted."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .record import PairRecord
+from .weights import Schedule
+
+_PRECISION_SLACK = 1.25  # the run is sized from a pilot, whose own estimate is noisy
+_DIVERGENT_SHARE = 0.005
+_FEW_PAIRS = 100  # below this, shares of the variance say little
+
+
+def _missed_precision(
+    record: PairRecord, precision: float, owner: Callable[[int], str]
+) -> str | None:
+    worst, column = record.relative_error.max(0)
+    if worst <= _PRECISION_SLACK * precision:
+        return None
+    pairs = math.ceil(len(record.replicates) * (float(worst) / precision) ** 2)
+    return (
+        f"precision={precision:g} was not reached: the standard error of {owner(int(column))!r} is "
+        f"{float(worst):.3g} of its sd. Run more pairs (about num_pairs={pairs}), or reparameterise."
+    )
+
+
+def _not_finite(record: PairRecord, owner: Callable[[int], str]) -> str | None:
+    columns = (~record.mean.isfinite()).nonzero()[:, 0]
+    if len(columns) == 0:
+        return None
+    return (
+        f"{owner(int(columns[0]))!r} was NaN or infinite at some draws, so it has no estimate. "
+        "Estimate a bounded function of it, or its logarithm."
+    )
+
+
+def _concentrated_variance(record: PairRecord, owner: Callable[[int], str]) -> str | None:
+    """A sample of normals gives its top hundredth under a tenth of the variance."""
+    count = len(record.replicates)
+    if count < _FEW_PAIRS:
+        return None
+    top, shares = min(5, max(2, count // 100)), []
+    for part in record.replicates.split(max(1, 2**22 // count), 1):
+        squares = (part - part.mean(0)) ** 2
+        share = squares.topk(top, 0).values.sum(0) / squares.sum(0)
+        # Most pairs never see a rare discrete event, and its error is small in any case.
+        rare = (part == part[0]).sum(0).maximum((part == part[-1]).sum(0)) > count / 2
+        shares.append(share.masked_fill(rare, 0.0))
+    share, column = torch.where(record.varies, torch.cat(shares), 0.0).max(0)
+    # Among many coordinates, one is bound to look worse than the rest.
+    if share < min(0.9, 0.6 + 0.03 * math.log(int(record.varies.sum()) + 1)):
+        return None
+    return (
+        f"{top} of {count} pairs carry {float(share):.0%} of the variance of {owner(int(column))!r}, "
+        "so its standard error is unreliable. Either it has no finite posterior variance (estimate "
+        "a bounded function of it), or pairs met late (raise burn_in and lag, or reparameterise)."
+    )
+
+
+def _heavy_tail(meeting_times: Tensor, schedule: Schedule) -> str | None:
+    """Under a geometric tail, the longest time is a few times the 90% quantile's excess."""
+    steps = (meeting_times - schedule.lag).double()
+    if len(steps) < _FEW_PAIRS:
+        return None
+    ordered = steps.sort(descending=True).values
+    tenth, longest = ordered[len(steps) // 10], ordered[0]
+    scale = max(2.0, float(tenth - ordered[len(steps) // 2]) / math.log(5))
+    expected = tenth + scale * math.log(len(steps) / 10)
+    if longest < 8 * expected or longest < schedule.horizon:
+        return None
+    return (
+        f"Meeting times are heavy-tailed: 90% of pairs met within {int(tenth)} steps, but one took "
+        f"{int(longest)}. Chains get stuck somewhere, and the standard errors may be too small. "
+        "Reparameterise the model, or raise burn_in and lag."
+    )
+
+
+def divergence_rate(record: PairRecord, schedule: Schedule) -> float:
+    steps = record.meeting_times.clamp(min=schedule.horizon).sum()
+    return float(record.divergences.sum() / steps)
+
+
+def _frequent_divergences(record: PairRecord, schedule: Schedule) -> str | None:
+    rate = divergence_rate(record, schedule)
+    if rate < _DIVERGENT_SHARE:
+        return None
+    return (
+        f"{rate:.1%} of HMC trajectories diverged, so the posterior has a region of high curvature "
+        "that chains may have missed. Reparameterise (for a hierarchy, `LocScaleReparam`), or use "
+        "a smaller step_size."
+    )
+
+
+def concerns(
+    record: PairRecord, schedule: Schedule, precision: float | None, owner: Callable[[int], str]
+) -> list[str]:
+    found = [
+        _heavy_tail(record.meeting_times, schedule),
+        _frequent_divergences(record, schedule),
+        _not_finite(record, owner),
+        _concentrated_variance(record, owner),
+        _missed_precision(record, precision, owner) if precision else None,
+    ]
+    return [message for message in found if message]

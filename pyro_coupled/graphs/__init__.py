@@ -1,0 +1,1 @@
+"""Recording a tensor function once, then replaying it batched or compiled."""

@@ -1,0 +1,68 @@
+"""Operations on tensors whose last dimension runs over chains."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tape import flatten, substitute
+
+
+def unexpanded(tensor: Tensor) -> Tensor:
+    """`tensor` with each broadcast dimension cut to size 1."""
+    return tensor[tuple(slice(0, 1) if step == 0 else slice(None) for step in tensor.stride())]
+
+
+def repeat(constant: Tensor, chains: Tensor) -> Tensor:
+    return constant[..., None].expand(*constant.shape, chains.shape[-1])
+
+
+def multiply_left(matrix: Tensor, x: Tensor) -> Tensor:
+    if x.dim() == 2:
+        return torch.mm(matrix, x)
+    return torch.mm(matrix, x.flatten(1)).unflatten(1, (x.shape[1], -1))
+
+
+def embed(x: Tensor, shape: list[int], where: tuple[Any, ...]) -> Tensor:
+    """Zeros, with `x` at `where`."""
+    out = x.new_zeros(*shape, x.shape[-1])
+    out[where] = x
+    return out
+
+
+def write(x: Tensor, places: Tensor, new: Tensor, add: bool) -> Tensor:
+    rows = new.reshape(len(places), *x.shape[1:])
+    return x.index_add(0, places, rows) if add else x.index_copy(0, places, rows)
+
+
+def look_up(table: Tensor, index: Tensor) -> Tensor:
+    """Rows of a table that all chains share."""
+    return table[index].movedim(index.dim() - 1, -1)
+
+
+def look_up_own(table: Tensor, index: Tensor) -> Tensor:
+    """Rows of each chain's own table."""
+    rows = torch.where(index < 0, index + table.shape[0], index).long()
+    rows = rows.reshape(-1, *[1] * (table.dim() - 2), index.shape[-1])
+    found = table.gather(0, rows.expand(-1, *table.shape[1:]))
+    return found.reshape(*index.shape[:-1], *table.shape[1:])
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """`op` under `vmap`. `batched` says which of its flattened arguments have chains."""
+
+    op: Any
+    batched: tuple[bool, ...]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        def one_chain(*own: Tensor) -> Any:
+            flags, tensors = iter(self.batched), iter(own)
+            out = self.op(
+                *substitute(args, lambda a: next(tensors) if next(flags) else a), **kwargs
+            )
+            return tuple(out) if isinstance(out, list) else out
+
+        chains = [a for a, flag in zip(flatten(args), self.batched, strict=True) if flag]
+        return torch.vmap(one_chain, in_dims=-1, out_dims=-1)(*chains)

@@ -1,0 +1,95 @@
+"""Which node each tensor holds while a function is being recorded.
+
+A tensor is known by the memory it looks at. So a write through one view reaches every other view,
+and the tape itself needs no in-place operation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tape import Node
+
+aten = torch.ops.aten
+Emit = Callable[[Any, tuple[Any, ...], tuple[int, ...], torch.dtype], Node]
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _window(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.storage_offset(), tuple(tensor.shape), tensor.stride(), tensor.dtype
+
+
+def _capacity(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+def _cells(tensor: Tensor) -> Tensor:
+    """The place of each element in its storage."""
+    places = torch.arange(_capacity(tensor), device=tensor.device)
+    return places.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).clone()
+
+
+@dataclass
+class _Storage:
+    owner: Tensor  # also keeps the address from being reused
+    content: Node
+    views: dict[tuple[Any, ...], Node] = field(default_factory=dict)
+
+
+class Memory:
+    def __init__(self, emit: Emit) -> None:
+        self._emit = emit
+        self._varying: dict[int, _Storage] = {}
+        self._constants: dict[int, dict[tuple[Any, ...], Tensor]] = {}
+
+    def varies(self, tensor: Any) -> bool:
+        """Whether `tensor` depends on the inputs."""
+        return isinstance(tensor, Tensor) and _address(tensor) in self._varying
+
+    def bind(self, tensor: Tensor, node: Node) -> None:
+        storage = self._varying.setdefault(_address(tensor), _Storage(tensor.detach(), node))
+        storage.views[_window(tensor)] = node
+
+    def read(self, tensor: Tensor) -> Node | Tensor:
+        if not self.varies(tensor):
+            seen = self._constants.setdefault(_address(tensor), {})
+            return seen.setdefault(_window(tensor), tensor.detach())
+        views = self._varying[_address(tensor)].views
+        if _window(tensor) not in views:
+            arguments = (self._flat(tensor), [_cells(tensor)])
+            node = self._emit(aten.index.Tensor, arguments, tuple(tensor.shape), tensor.dtype)
+            views[_window(tensor)] = node
+        return views[_window(tensor)]
+
+    def protect(self, tensor: Tensor) -> None:
+        """Before a write to `tensor`, give the constants read from it their own copy."""
+        for constant in self._constants.pop(_address(tensor), {}).values():
+            constant.data = constant.clone()
+
+    def write(self, tensor: Tensor, node: Node | Tensor) -> None:
+        """Record that `tensor` is about to be overwritten with `node`."""
+        owner = tensor.detach()
+        if isinstance(node, Node) and tensor.numel() == _capacity(tensor):
+            self._varying[_address(tensor)] = _Storage(owner, node, {_window(tensor): node})
+            return
+        size = (_capacity(tensor),)
+        arguments = (self._flat(tensor), [_cells(tensor)], node)
+        content = self._emit(aten.index_put.default, arguments, size, tensor.dtype)
+        self._varying[_address(tensor)] = _Storage(owner.as_strided(size, (1,), 0), content)
+
+    def _flat(self, tensor: Tensor) -> Node | Tensor:
+        """The whole storage of `tensor` as a vector."""
+        size = (_capacity(tensor),)
+        if not self.varies(tensor):
+            return tensor.detach().as_strided(size, (1,), 0).clone()
+        storage = self._varying[_address(tensor)]
+        if storage.owner.is_contiguous() and storage.owner.numel() == size[0]:
+            return self._emit(aten.reshape.default, (storage.content, [*size]), size, tensor.dtype)
+        arguments = (tensor.new_zeros(size), [_cells(storage.owner)], storage.content)
+        return self._emit(aten.index_put.default, arguments, size, tensor.dtype)

@@ -1,0 +1,235 @@
+"""Recording the tensor operations of one call, with everything constant worked out on the spot.
+
+`make_fx` does a similar job. This recorder is many times quicker, lets `.item()` through when the
+value is a constant (as in a sequential plate), and can say which line defeated it.
+"""
+
+import operator
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .memory import Memory
+from .rewrites import DECOMPOSITIONS, index_with_tensors, one_hot
+from .tape import Node, Tape, flatten, op_name, substitute
+
+aten = torch.ops.aten
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep
+    for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
+)
+_SHAPE_ONLY = set(
+    "empty_like full_like ones_like zeros_like new_empty new_empty_strided new_full new_ones "
+    "new_zeros is_same_size".split()
+)
+_LEAVES_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
+_REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+
+
+class Untraceable(BaseException):
+    """The call is no fixed sequence of tensor operations.
+
+    Not an `Exception`, so that a handler in the recorded code cannot swallow it.
+    """
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} at {_users_line()}")
+
+
+def _users_line() -> str:
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith((*_LIBRARIES, "<frozen")):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
+
+
+def _is_mask(index: Any) -> bool:
+    return isinstance(index, Tensor) and index.dtype == torch.bool
+
+
+def _identity(item: Any) -> Any:
+    if isinstance(item, list | tuple):
+        return tuple(map(_identity, item))
+    if isinstance(item, Tensor):
+        return (item.dtype, item.item()) if item.dim() == 0 and item.is_cpu else id(item)
+    return item if isinstance(item, Node) else repr(item)
+
+
+class _Recorder(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes longer than a small run
+
+    def __init__(self, literal: bool) -> None:
+        super().__init__()
+        self.literal = literal
+        self.nodes: list[Node] = []
+        self.guards: list[Tensor] = []
+        self.memory = Memory(self._emit)
+        self._seen: dict[Any, Node] = {}
+
+    def _emit(self, op: Any, args: Any, shape: Any, dtype: Any, kwargs: Any = None) -> Node:
+        node = Node(op, args, kwargs or {}, shape, dtype)
+        if torch.Tag.nondeterministic_seeded not in getattr(op, "tags", ()):
+            key = (op, _identity(args), _identity(tuple(node.kwargs.items())))
+            if self._seen.setdefault(key, node) is not node:
+                return self._seen[key]
+        self.nodes.append(node)
+        return node
+
+    def _read(self, item: Any) -> Any:
+        return self.memory.read(item) if isinstance(item, Tensor) else item
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = op_name(op)
+        varies = any(map(self.memory.varies, flatten((args, tuple(kwargs.values())))))
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            if not self.literal or any(isinstance(a, Tensor) for a in args):
+                raise Untraceable(f"random numbers are drawn ({name})")
+        if name in ("detach", "alias", "lift_fresh", "detach_"):
+            return op(*args, **kwargs)
+        if varies and op._can_decompose():  # composites arrive whole from within a rewrite
+            with self:
+                return op.decompose(*args, **kwargs)
+        if op._schema.is_mutable and torch.Tag.inplace_view not in op.tags:
+            return self._mutate(op, args, kwargs, varies)
+        if name in ("_linalg_check_errors", "_is_all_true") and varies:
+            return self._guard(name, args[0])
+        if not varies and torch.Tag.data_dependent_output in op.tags:
+            return op(*args, **kwargs)
+        if not self.literal and (not varies or name in _SHAPE_ONLY):
+            return op(*args, **kwargs)
+        if not varies and op.is_view and name != "expand":
+            return op(*args, **kwargs)
+        if torch.Tag.data_dependent_output in op.tags:
+            raise Untraceable("a tensor's value is read in Python (`if`, `.item()`, `float()`)")
+        if torch.Tag.dynamic_output_shape in op.tags and varies:
+            if name != "index" or any(_is_mask(i) and self.memory.varies(i) for i in args[1]):
+                raise Untraceable(f"a shape depends on a tensor's value ({name})")
+        if op in DECOMPOSITIONS:
+            with self:
+                out = DECOMPOSITIONS[op](*args, **kwargs)
+            if out is not NotImplemented:
+                return out
+        return self._apply(op, args, kwargs)
+
+    def _apply(self, op: Any, args: Any, kwargs: Any) -> Any:
+        name = op_name(op)
+        read_args, read_kwargs = substitute((args, kwargs), self._read)
+        out = op(*args, **kwargs)
+        if out is None or name in ("as_strided", "as_strided_"):
+            return out  # `Memory.read` finds a strided view from its cells
+        if torch.Tag.inplace_view in op.tags:
+            op = _out_of_place(op)
+        elif name in ("view", "_unsafe_view") and not isinstance(args[1], torch.dtype):
+            op = aten.reshape.default  # replays may lay their memory out differently
+        if isinstance(out, Tensor):
+            if name == "expand" and not self.memory.varies(out):
+                out = out.clone()  # or the constant it views would count as varying
+            unchanged = name in ("clone", "expand") and out.shape == args[0].shape
+            if unchanged and isinstance(read_args[0], Node):
+                self.memory.bind(out, read_args[0])
+            else:
+                node = self._emit(op, read_args, tuple(out.shape), out.dtype, read_kwargs)
+                self.memory.bind(out, node)
+            return out
+        if not isinstance(out, list | tuple):
+            raise Untraceable(f"{name} does not return tensors")
+        whole = self._emit(op, read_args, (), None, read_kwargs)
+        for i, part in enumerate(out):
+            if part is not None:
+                node = self._emit(operator.getitem, (whole, i), tuple(part.shape), part.dtype)
+                self.memory.bind(part, node)
+        return out
+
+    def _guard(self, name: str, argument: Tensor) -> Tensor | None:
+        """Turn a check that would raise for the whole batch into one chain's flag."""
+        if self.literal:
+            raise Untraceable("arguments are validated")
+        with self:
+            self.guards.append((argument if name == "_is_all_true" else argument == 0).all())
+        return torch.tensor(True) if name == "_is_all_true" else None
+
+    def _mutate(self, op: Any, args: Any, kwargs: Any, varies: bool) -> Any:
+        written = [a.name for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
+        if written != ["self"] or not isinstance(args[0], Tensor):
+            if varies:
+                raise Untraceable(f"{op_name(op)} writes to an `out=` argument")
+            for tensor in flatten((args, tuple(kwargs.values()))):
+                if isinstance(tensor, Tensor):
+                    self.memory.protect(tensor)
+            return op(*args, **kwargs)
+        target = args[0]
+        if varies and target.numel():
+            with self:
+                if op_name(op) in ("copy_", "fill_", "zero_"):
+                    new = torch.as_tensor(args[1] if len(args) > 1 else 0).to(target)
+                else:
+                    new = _out_of_place(op)(*args, **kwargs).to(target.dtype)
+                new = new.expand(target.shape)
+            self.memory.write(target, self.memory.read(new))
+        self.memory.protect(target)
+        return op(*args, **kwargs)
+
+
+def _out_of_place(op: Any) -> Any:
+    name = op_name(op)
+    packet = getattr(aten, name.replace("__i", "__") if name.endswith("__") else name[:-1], None)
+    kinds = [str(argument.type) for argument in op._schema.arguments]
+    for overload in packet.overloads() if packet else ():
+        candidate = getattr(packet, overload)
+        if [str(argument.type) for argument in candidate._schema.arguments] == kinds:
+            return candidate
+    raise Untraceable(f"the in-place operation {name} has no plain form")
+
+
+class _PythonWatch(TorchFunctionMode):
+    """Sees the calls that never reach the dispatcher, or reach it only as `.item()`."""
+
+    def __init__(self, memory: Memory) -> None:
+        super().__init__()
+        self._varies = memory.varies
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _LEAVES_TORCH and self._varies(args[0]):
+            raise Untraceable(f"a tensor leaves torch (`{name}`)")
+        if name in _REBUILDS and args:
+            data = args[-1] if name == "new_tensor" else args[0]
+            if isinstance(data, list | tuple) and any(map(self._varies, flatten(data))):
+                raise Untraceable("a tensor is rebuilt from a list (use `torch.stack`)")
+        if name == "__getitem__" and any(map(self._varies, flatten(args[1]))):
+            return index_with_tensors(args[0], args[1])
+        if name == "one_hot" and self._varies(args[0]):
+            return one_hot(*args, **kwargs)
+        return func(*args, **kwargs)
+
+
+def record(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], *, literal: bool = False
+) -> Tape:
+    """Record `function(*inputs)`, which returns tensors.
+
+    The tape gains a last output: whether every validation and factorisation succeeded. A `literal`
+    tape has no such output, keeps its constant operations, and may draw random numbers.
+    """
+    recorder = _Recorder(literal)
+    inputs = [x.detach().clone().requires_grad_(x.requires_grad) for x in inputs]
+    sources = [Node(None, shape=tuple(x.shape), dtype=x.dtype) for x in inputs]
+    for tensor, node in zip(inputs, sources, strict=True):
+        recorder.memory.bind(tensor, node)
+    with _PythonWatch(recorder.memory), recorder:
+        outputs = list(function(*inputs))
+        if not literal:
+            sound = torch.ones((), dtype=torch.bool, device=inputs[0].device)
+            outputs.append(torch.stack(recorder.guards).all() if recorder.guards else sound)
+    results = [recorder.memory.read(output) for output in outputs]
+    return Tape(sources, recorder.nodes, results).pruned()

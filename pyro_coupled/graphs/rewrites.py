@@ -1,0 +1,70 @@
+"""Equivalent forms of operations that would otherwise stop a recording or batch badly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+
+def index_with_tensors(tensor: Tensor, index: Any) -> Tensor:
+    """`tensor[index]`, without reading scalar integer tensors in Python as torch would."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+
+    def width(part: Any) -> int:
+        if isinstance(part, Tensor) and part.dtype == torch.bool:
+            return part.dim()
+        return 0 if part is None or part is Ellipsis else 1
+
+    dim, rest = 0, []
+    skipped = tensor.dim() - sum(map(width, parts))
+    for part in parts:
+        if isinstance(part, Tensor) and part.dim() == 0 and part.dtype != torch.bool:
+            tensor = aten.index.Tensor(tensor.movedim(dim, 0), [part])
+        else:
+            rest.append(part)
+            dim += skipped if part is Ellipsis else width(part)
+    return tensor[tuple(rest)]
+
+
+def one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
+    count = num_classes if num_classes >= 0 else int(tensor.max()) + 1
+    return (tensor[..., None] == torch.arange(count, device=tensor.device)).long()
+
+
+def _masked_write(
+    tensor: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False
+) -> Any:
+    mask = indices[0]
+    if accumulate or len(indices) > 1 or mask.dtype != torch.bool or value.numel() != 1:
+        return NotImplemented
+    mask = mask.reshape(*mask.shape, *[1] * (tensor.dim() - mask.dim()))
+    return torch.where(mask, value.reshape(()).to(tensor), tensor)
+
+
+def _logistic_loss(
+    logits: Tensor, target: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
+) -> Any:
+    if weight is not None or pos_weight is not None or reduction != 0:
+        return NotImplemented
+    return aten.softplus.default(logits, 1.0, 37.0) - target * logits
+
+
+def _add_product(base: Tensor, a: Tensor, b: Tensor, *, beta: float = 1, alpha: float = 1) -> Any:
+    return base + a @ b if beta == alpha == 1 else NotImplemented
+
+
+def _log_sigmoid(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    return -aten.softplus.default(-tensor, 1.0, 37.0), (-tensor.abs()).exp()
+
+
+DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
+    aten.index_put.default: _masked_write,
+    aten.binary_cross_entropy_with_logits.default: _logistic_loss,
+    aten.log_sigmoid_forward.default: _log_sigmoid,
+    aten.dot.default: lambda a, b: (a * b).sum(),
+    aten.addmm.default: _add_product,
+    aten.addmv.default: _add_product,
+}

@@ -1,0 +1,1 @@
+"""The public kernels, which bind a target to tuned moves."""

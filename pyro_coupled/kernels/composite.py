@@ -1,0 +1,132 @@
+"""Kernels made of other kernels, or chosen by the pilot."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..moves.custom import CoupledKernel, UsersMove
+from ..moves.move import Block, Move, in_turn
+from ..tuning.pilot import Pilot
+from ..tuning.selection import build, choose
+from .kernel import Kernel
+from .metropolis import CoupledPseudoMarginal
+from .source import Source
+
+
+class Automatic(Kernel):
+    """Whichever moves the pilot finds cheapest for a given variance."""
+
+    def _moves(self, pilot: Pilot, block: Block, key: str) -> list[Move]:
+        return [build(pilot, pilot.recall(key, lambda: choose(pilot)))]
+
+    def _build(self, pilot: Pilot, key: str = "kernel") -> Move:
+        return self._moves(pilot, Block.continuous(pilot.target), key)[0]
+
+
+class Wrapped(Kernel):
+    """A user's own `CoupledKernel`."""
+
+    def __init__(self, kernel: CoupledKernel) -> None:
+        super().__init__(Source())
+        self._kernel = kernel
+
+    def _moves(self, pilot: Pilot, block: Block, key: str) -> list[Move]:
+        return [UsersMove(pilot.target, block, self._kernel)]
+
+    def _build(self, pilot: Pilot, key: str = "kernel") -> Move:
+        return self._moves(pilot, Block(pilot.target.dim), key)[0]
+
+
+def as_kernel(name: str, kernel: Any) -> Kernel:
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, CoupledKernel) and not isinstance(kernel, type):
+        return Wrapped(kernel)
+    raise TypeError(
+        f"{name} must be a pyro_coupled kernel, or an object with step(x) and couple(x, y) methods; "
+        f"got {type(kernel).__name__}"
+    )
+
+
+def _shared_source(name: str, kernels: Sequence[Kernel]) -> Source:
+    if not kernels:
+        raise ValueError(f"{name} must hold at least one kernel")
+    if any(isinstance(kernel, CoupledPseudoMarginal) for kernel in kernels):
+        raise ValueError(
+            f"{name} cannot hold a pseudo-marginal kernel, whose state has an estimate"
+        )
+    sources = [kernel._source for kernel in kernels if not kernel._source.is_opaque]
+    if any(replace(source, dim=None) != replace(sources[0], dim=None) for source in sources):
+        raise ValueError(f"the kernels in {name} must share one model, potential_fn or log_prob")
+    return max(sources, key=lambda source: source.dim or 0, default=Source())
+
+
+class Compose(Kernel):
+    """One transition of each kernel in turn. All have one target, and any may be your own."""
+
+    def __init__(self, *kernels: CoupledKernel) -> None:
+        self._kernels = [as_kernel("kernels", kernel) for kernel in kernels]
+        super().__init__(_shared_source("kernels", self._kernels))
+
+    def _moves(self, pilot: Pilot, block: Block, key: str) -> list[Move]:
+        parts = (k._moves(pilot, block, f"{key}/{i}") for i, k in enumerate(self._kernels))
+        return [move for moves in parts for move in moves]
+
+    def _build(self, pilot: Pilot, key: str = "kernel") -> Move:
+        return in_turn([k._build(pilot, f"{key}/{i}") for i, k in enumerate(self._kernels)])
+
+
+class CoupledGibbs(Kernel):
+    """Metropolis-within-Gibbs: each block of sites is updated by its own kernel, in order.
+
+    ``blocks`` maps a site's name, or a tuple of names, to a kernel of the whole target. Every
+    continuous latent needs a block. Discrete sites get coupled Gibbs updates, unless their block
+    has a kernel of your own. For a ``log_prob``, name coordinates by their integer indices.
+    """
+
+    def __init__(self, blocks: Mapping[Any, CoupledKernel]) -> None:
+        if not isinstance(blocks, Mapping):
+            raise TypeError(f"blocks must map site names to kernels, got {type(blocks).__name__}")
+        self._blocks = [
+            (names if isinstance(names, tuple) else (names,), as_kernel("blocks", kernel))
+            for names, kernel in blocks.items()
+        ]
+        if not all(names for names, _ in self._blocks):
+            raise ValueError("blocks has an empty tuple of sites")
+        super().__init__(_shared_source("blocks", [kernel for _, kernel in self._blocks]))
+
+    @staticmethod
+    def _columns(pilot: Pilot, names: tuple[Any, ...]) -> set[int]:
+        target, columns = pilot.target, set()
+        for name in names:
+            if isinstance(name, int) and target.latent == ["x"] and 0 <= name < target.dim:
+                columns.add(name)
+            elif name in target.latent:
+                columns.update(target.coordinates.columns([name]).tolist())
+            else:
+                raise ValueError(f"blocks names {name!r}, but the latent sites are {target.latent}")
+        return columns
+
+    def _moves(self, pilot: Pilot, block: Block, key: str) -> list[Move]:
+        if block.size != pilot.target.num_continuous:
+            raise ValueError(
+                "a CoupledGibbs cannot be the kernel of a block; list its blocks directly"
+            )
+        return [self._build(pilot, key)]
+
+    def _build(self, pilot: Pilot, key: str = "kernel") -> Move:
+        target, width = pilot.target, pilot.target.num_continuous
+        blocks = [(self._columns(pilot, names), kernel) for names, kernel in self._blocks]
+        for column in sorted(set(range(width)).difference(*(columns for columns, _ in blocks))):
+            site = target.coordinates.owner(column)
+            raise ValueError(
+                f"blocks leaves out site {site!r} (coordinate {column}), which would never move"
+            )
+        moves, unmoved = [], set(range(width, target.dim))
+        for i, (columns, kernel) in enumerate(blocks):
+            own = sorted(c for c in columns if c < width or isinstance(kernel, Wrapped))
+            unmoved -= set(own)
+            if own:
+                block = Block(len(own), target.probes.new_tensor(own).long())
+                moves += kernel._moves(pilot, block, f"{key}/{i}")
+        return in_turn(moves + (pilot.geometry.sweep() if unmoved else []))

@@ -1,0 +1,210 @@
+"""The front door, which connects a model, the pilot, the pairs and the result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from tqdm.auto import tqdm
+
+from .arguments import check_callable, check_choice, check_count, check_positive
+from .errors import ReliabilityWarning, warn
+from .estimates.reliability import concerns
+from .kernels.composite import Automatic, as_kernel
+from .kernels.kernel import Kernel
+from .kernels.source import Context, Source
+from .moves.custom import CoupledKernel
+from .randomness import CPU, derive_seed, fresh_seed, seeded
+from .result import AsymptoticVariance, Result, Settings
+from .runs.blocks import check_fits, divide
+from .runs.checkpoint import Checkpoint, data_digest
+from .runs.collect import collect
+from .runs.compute import borrowed_process
+from .runs.jit import warn_uncompiled
+from .runs.pairs import Job
+from .runs.poisson import asymptotic_variances
+from .runs.starts import Init
+from .runs.workers import is_dask_client
+from .storage import PathLike
+from .targets.functions import SiteFunction
+from .tuning.pilot import Pilot
+from .tuning.plan import Options, plan
+
+
+def _kernel_of(model_or_kernel: Any) -> Kernel:
+    if isinstance(model_or_kernel, MCMCKernel | CoupledKernel) or not callable(model_or_kernel):
+        return as_kernel("model_or_kernel, if not a model,", model_or_kernel)
+    return Automatic(Source(model_or_kernel))
+
+
+def _checked_device(device: torch.device | str | None) -> torch.device | None:
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device {device!r} is not available: {error}") from None
+
+
+class UnbiasedMCMC:
+    """Unbiased posterior means, with standard errors, from pairs of coupled chains.
+
+    >>> import pyro, pyro.distributions as dist, torch, pyro_coupled as pc
+    >>> def model(y):
+    ...     pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+    >>> result = pc.UnbiasedMCMC(model, seed=0, disable_progbar=True).run(torch.tensor(2.0))
+    >>> round(float(result.mean["mu"]), 1)
+    1.0
+
+    :param model_or_kernel: a Pyro model, for which a kernel is chosen; or a kernel.
+    :param precision: aim for standard errors of at most this share of each posterior sd.
+    :param num_pairs: fix the number of pairs instead.
+    :param burn_in: k, the first step that is averaged. ``None``, here and below, asks the pilot.
+    :param horizon: m, the last step that is averaged.
+    :param lag: L, how far the first chain runs ahead of the second.
+    :param functions: more quantities to estimate, each a function of one draw's dict of sites.
+    :param sites: the latent and deterministic sites to estimate. The default is all.
+    :param init: maps n to a dict of n independent starting values (constrained) of each latent.
+    :param max_steps: a pair still apart after this many coupled steps raises `NoMeetingError`.
+    :param seed: ``None`` draws one from torch's global generator.
+    :param keep_draws: keep every draw, at 8 bytes for each pair, averaged step and quantity.
+    :param jit_compile: ``None`` compiles when the amount of work repays it.
+    :param workers: a number of local processes, or a Dask ``distributed.Client``.
+    :param checkpoint: a folder. Repeating the call resumes from it.
+    :param device: where to run. The default follows the model's tensors.
+    """
+
+    def __init__(
+        self,
+        model_or_kernel: Callable[..., Any] | CoupledKernel,
+        *,
+        precision: float = 0.01,
+        num_pairs: int | None = None,
+        burn_in: int | None = None,
+        horizon: int | None = None,
+        lag: int | None = None,
+        functions: Mapping[str, SiteFunction] | None = None,
+        sites: Sequence[str] | None = None,
+        init: Init | None = None,
+        max_steps: int | None = None,
+        seed: int | None = None,
+        keep_draws: bool = False,
+        jit_compile: bool | None = None,
+        workers: Any = 1,
+        checkpoint: PathLike | None = None,
+        device: torch.device | str | None = None,
+        disable_progbar: bool = False,
+    ) -> None:
+        self._kernel = _kernel_of(model_or_kernel)
+        check_positive("precision", precision)
+        counts = {"num_pairs": (num_pairs, 2), "burn_in": (burn_in, 0), "horizon": (horizon, 0)}
+        counts |= {"lag": (lag, 1), "max_steps": (max_steps, 1), "seed": (seed, 0)}
+        for name, (value, least) in counts.items():
+            check_count(name, value, least, optional=True)
+        if burn_in is not None and horizon is not None and horizon < burn_in:
+            raise ValueError(f"horizon must be at least burn_in, got {horizon} < {burn_in}")
+        if not isinstance(functions, Mapping | None) or not all(
+            isinstance(k, str) for k in functions or ()
+        ):
+            raise TypeError("functions must be a dict from names to functions")
+        for name, function in (functions or {}).items():
+            check_callable(f"functions[{name!r}]", function)
+        if isinstance(sites, str):
+            raise TypeError(f"sites must be a list of names, such as [{sites!r}]")
+        check_callable("init", init, optional=True)
+        check_choice("jit_compile", jit_compile, (None, True, False))
+        if not is_dask_client(workers):
+            check_count("workers (unless a distributed.Client)", workers, 1)
+        whole = {name: None if value is None else int(value) for name, (value, _) in counts.items()}
+        self._seed = whole.pop("seed")
+        self._options = Options(
+            precision=float(precision),
+            sites=None if sites is None else list(sites),
+            keep_draws=bool(keep_draws),
+            jit_compile=jit_compile,
+            **whole,
+        )
+        self._functions, self._init, self._workers = dict(functions or {}), init, workers
+        self._checkpoint, self._device = checkpoint, _checked_device(device)
+        self._disable_progbar = disable_progbar
+        self._last: tuple[Job, Result] | None = None
+
+    def run(self, *args: Any, **kwargs: Any) -> Result:
+        """Run the pilot, then the pairs. The arguments go to the model."""
+        checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
+        seed = self._seed
+        if seed is None:
+            seed = checkpoint.seed if checkpoint and checkpoint.seed is not None else fresh_seed()
+        with tqdm(desc="Pilot", unit=" pairs", disable=self._disable_progbar) as progress:
+            with borrowed_process():
+                pilot, job, blocks = self._prepare(args, kwargs, seed, checkpoint)
+            progress.set_description("Pairs", refresh=False)
+            record = collect(job, blocks, self._workers, checkpoint, progress)
+        if job.jit.failure:
+            warn_uncompiled(job.jit.failure)
+        target, layout, schedule = pilot.target, job.quantities.layout, job.schedule
+        precision = None if self._options.num_pairs else self._options.precision
+        settings = Settings(
+            kernel=str(job.move),
+            evaluation=target.method,
+            compiled=job.jit.enabled and not job.jit.failure,
+            num_pairs=len(record.replicates),
+            precision=precision,
+            max_steps=job.max_steps,
+            seed=seed,
+            **asdict(schedule),
+        )
+        doubts = pilot.concerns + concerns(record, schedule, precision, layout.owner)
+        result = Result(record, layout, target.latent, [*self._functions], settings, doubts)
+        self._last = job, result
+        for doubt in doubts:
+            warn(doubt, ReliabilityWarning)
+        return result
+
+    def _prepare(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        seed: int,
+        checkpoint: Checkpoint | None,
+    ) -> tuple[Pilot, Job, list[Any]]:
+        with seeded(derive_seed(seed, "shapes"), self._device or CPU):
+            starts = self._init(2) if self._init else None
+        target = self._kernel._target(Context(args, kwargs, starts, self._device))
+        if self._kernel._source.is_opaque and self._init is None:
+            raise ValueError("init is needed with a kernel of your own")
+        pilot = Pilot(target, seed, self._init)
+        if checkpoint:
+            request = asdict(self._options) | {"seed": seed, "data": data_digest((args, kwargs))}
+            request |= {"functions": [*self._functions], "init": self._init is not None}
+            request |= {
+                "model": [
+                    [name, [*shape]]
+                    for name, shape in (target.sites | target.coordinates).shapes.items()
+                ]
+            }
+            request |= {"kernel": type(self._kernel).__name__}
+            checkpoint.check_request(request)
+            pilot.ledger = checkpoint.ledger(target.device)
+        job, num_pairs = plan(pilot, self._kernel._build(pilot), self._options, self._functions)
+        blocks = divide(job, num_pairs, seed)
+        if checkpoint:
+            blocks = checkpoint.open(job, seed, request, pilot.ledger, blocks)
+        return pilot, job, blocks
+
+    def asymptotic_variance(self, num_replicates: int = 1000) -> AsymptoticVariance:
+        """An unbiased estimate of the plain chain's asymptotic variance, after `run`.
+
+        It runs fresh pairs with the last run's kernel and settings (Douc et al. 2022).
+        """
+        check_count("num_replicates", num_replicates, 2)
+        if self._last is None:
+            raise ValueError("Call run() before asymptotic_variance()")
+        job, result = self._last
+        width = job.quantities.layout.size + job.move.target.dim
+        check_fits(num_replicates, width, 0)
+        size = max(1, min(job.seats // 4, 2**23 // (width * job.schedule.length)))
+        sizes = [min(size, num_replicates - done) for done in range(0, num_replicates, size)]
+        seed = derive_seed(result.settings.seed, "asymptotic variance")
+        with borrowed_process(job.default_dtype), seeded(seed, job.move.target.device):
+            replicates = torch.cat([asymptotic_variances(job, count) for count in sizes])
+        return result._against_plain_chain(replicates)

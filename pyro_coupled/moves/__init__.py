@@ -1,0 +1,1 @@
+"""Transitions as pure functions of a state, frozen parameters and random numbers."""

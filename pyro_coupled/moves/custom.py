@@ -1,0 +1,61 @@
+"""A researcher's own coupled kernel as a move."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from ..graphs.cost import Cost, elementwise_cost
+from ..targets.target import State, Target
+from .move import Block, Move, Report
+
+
+@runtime_checkable
+class CoupledKernel(Protocol):
+    """What `UnbiasedMCMC` and `meeting_times` need of a kernel. Both methods take [n, d] tensors.
+
+    Draw random numbers from torch's global generator, separately for each row.
+    """
+
+    def step(self, x: Tensor) -> Tensor:
+        """One transition of each chain."""
+
+    def couple(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """One transition of each pair. Each chain has the law of `step`; a meeting is equality."""
+
+
+@dataclass
+class UsersMove(Move):
+    target: Target
+    block: Block
+    kernel: CoupledKernel
+
+    def _state(self, old: State, new: Tensor, method: str) -> State:
+        if not isinstance(new, Tensor) or new.shape != old.position.shape:
+            found = [*new.shape] if isinstance(new, Tensor) else type(new).__name__
+            raise ValueError(
+                f"{self}.{method} must keep the shape {[*old.position.shape]}, got {found}"
+            )
+        if new.isnan().any():
+            raise ValueError(f"{self}.{method} returned NaN. Reject such a proposal instead.")
+        position = self.block.into(old.position, self.block.of(new.detach().to(old.position)))
+        return self.target.state(position, old.grad is not None)
+
+    @staticmethod
+    def _own_copy(state: State) -> Tensor:
+        return state.position.clone(memory_format=torch.contiguous_format)
+
+    def step(self, x: State) -> tuple[State, Report]:
+        return self._state(x, self.kernel.step(self._own_copy(x)), "step"), Report()
+
+    def couple(self, x: State, y: State) -> tuple[State, State, Report]:
+        new_x, new_y = self.kernel.couple(self._own_copy(x), self._own_copy(y))
+        return self._state(x, new_x, "couple"), self._state(y, new_y, "couple"), Report()
+
+    @property
+    def cost(self) -> Cost:
+        return self.target.cost() + elementwise_cost(40, self.target.dim + 2)
+
+    def __str__(self) -> str:
+        return type(self.kernel).__name__

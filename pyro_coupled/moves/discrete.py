@@ -1,0 +1,208 @@
+"""Moves of discrete coordinates, a colour at a time.
+
+Coordinates of one colour share no term of the density, so one run of the model scores a candidate
+for all of them. The colours come from probing and could be wrong. A Metropolis test on the true
+density, which always passes when they are right, keeps each move exact either way.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import batches
+from ..couplings.acceptance import log_acceptance
+from ..couplings.distributions import categorical, maximal_categoricals
+from ..couplings.proposal_pairs import meet_or_reflect
+from ..graphs.cost import Cost, elementwise_cost
+from ..proposals.mixture import Mixture
+from ..randomness import log_uniform_like, normal_like, uniform_like
+from ..targets.model_target import ModelTarget
+from ..targets.target import State, zero_if_undefined
+from .move import Block, Move, Report
+
+
+class Colour(NamedTuple):
+    columns: Tensor  # [m]
+    terms: Tensor  # the terms that these coordinates enter ...
+    owners: Tensor  # ... and which of the m enters each
+    table: Tensor  # [K, m] candidate values, NaN where a coordinate has fewer
+    reach: Tensor | None  # [m] largest random-walk scales; None when the table is the whole support
+
+    @property
+    def block(self) -> Block:
+        return Block(len(self.columns), self.columns)
+
+
+def _log_conditionals(
+    target: ModelTarget, colour: Colour, position: Tensor, candidates: Tensor
+) -> Tensor:
+    """[K, n, m] normalised log probabilities of the candidates. NaN marks no candidate."""
+    count, chains, width = candidates.shape
+    absent = candidates.isnan()
+    filled = torch.where(absent, candidates[0], candidates).flatten(0, 1)
+    points = colour.block.into(batches.join([position] * count), filled)
+    if width == 1:
+        logits = target.log_p(points)
+    else:
+        terms = target.terms(points)[1].T.index_select(0, colour.terms)
+        logits = terms.new_zeros(width, len(points)).index_add(0, colour.owners, terms).T
+    logits = zero_if_undefined(logits).reshape(count, chains, width).clamp(min=-1e300)
+    return logits.masked_fill(absent, -torch.inf).log_softmax(0)
+
+
+def _table(colour: Colour, position: Tensor) -> Tensor:
+    return colour.table[:, None].expand(-1, len(position), -1)
+
+
+def _log_probability_of(log_probs: Tensor, candidates: Tensor, values: Tensor) -> Tensor:
+    return log_probs.masked_fill(candidates != values, -torch.inf).amax(0).sum(1)
+
+
+def _table_cost(target: ModelTarget, candidates: int) -> Cost:
+    terms = target.evaluator.cost(("log_p", "terms")) + elementwise_cost(15, target.dim)
+    return Cost(
+        terms.per_call,
+        terms.per_chain * candidates,
+        4 * candidates * (target.dim + target.model.terms.size),
+    )
+
+
+@dataclass
+class DiscreteSweep(Move):
+    """Gibbs updates on small finite supports, and Barker steps of an integer walk elsewhere."""
+
+    target: ModelTarget
+    colours: list[Colour]
+
+    def _walk(self, colour: Colour, values: Tensor, coupled: bool) -> Tensor:
+        """Rounded Gaussian proposals. Equal Gaussians round to equal integers."""
+        x = batches.halves(values)[0] if coupled else values
+        size, noise = 0.7 + colour.reach * uniform_like(x) ** 2, normal_like(x)  # type: ignore[operator]
+        first = (x + size * noise).round()
+        if not coupled:
+            return first
+        y = batches.halves(values)[1]
+        equal = meet_or_reflect(noise[..., None], ((x - y) / size)[..., None])[0]
+        return batches.join([first, torch.where(equal, first, (y - size * noise).round())])
+
+    def _update(
+        self, colour: Colour, position: Tensor, log_p: Tensor, coupled: bool
+    ) -> tuple[Tensor, Tensor]:
+        values = colour.block.of(position)
+        if colour.reach is None:
+            candidates = _table(colour, position)
+            log_probs = _log_conditionals(self.target, colour, position, candidates)
+        else:
+            # Scored in sorted order, so that the reverse move would see the same probabilities.
+            proposed = self._walk(colour, values, coupled)
+            ordered = torch.stack([values.minimum(proposed), values.maximum(proposed)])
+            log_probs = _log_conditionals(self.target, colour, position, ordered)
+            log_probs = torch.where(values <= proposed, log_probs, log_probs.flip(0))
+            candidates = torch.stack([values, proposed])
+        probs = log_probs.exp()
+        picks = (
+            torch.cat(maximal_categoricals(*probs.chunk(2, 1)), 1)
+            if coupled
+            else categorical(probs)
+        )
+        new = candidates.gather(0, picks)[0]
+        moved = colour.block.into(position, new)
+        new_log_p = self.target.log_p(moved)
+        back, forth = (_log_probability_of(log_probs, candidates, v) for v in (values, new))
+        log_u = (
+            log_uniform_like(batches.halves(log_p)[0]).repeat(2)
+            if coupled
+            else log_uniform_like(log_p)
+        )
+        accepted = log_u <= log_acceptance(new_log_p - log_p + back - forth)
+        return batches.select(accepted, (moved, new_log_p), (position, log_p))
+
+    def _sweep(self, state: State, coupled: bool) -> State:
+        position, log_p = state.position, state.log_p
+        for colour in self.colours:
+            position, log_p = self._update(colour, position, log_p, coupled)
+        return self.target.state(position, state.grad is not None)
+
+    def step(self, x: State) -> tuple[State, Report]:
+        return self._sweep(x, coupled=False), Report()
+
+    def couple(self, x: State, y: State) -> tuple[State, State, Report]:
+        return *batches.halves(self._sweep(batches.join([x, y]), coupled=True)), Report()
+
+    @property
+    def cost(self) -> Cost:
+        counts = [len(c.table) if c.reach is None else 2 for c in self.colours]
+        updates = (_table_cost(self.target, count) + self.target.cost() for count in counts)
+        return sum(updates, self.target.cost() + elementwise_cost(40 * len(counts), 4))
+
+    def __str__(self) -> str:
+        return f"discrete Gibbs({len(self.colours)} block{'s' * (len(self.colours) > 1)})"
+
+
+@dataclass
+class JointJump(Move):
+    """An independent proposal of the whole state, so that modes with other labels are in reach.
+
+    The continuous part comes from the mixture. The discrete part is one sweep from a pilot draw of
+    the nearest component: with a single colour, that is its exact conditional law.
+    """
+
+    target: ModelTarget
+    colours: list[Colour]
+    mixture: Mixture | None
+    references: Tensor  # [components, R, discrete coordinates]
+
+    def _swept(self, points: Tensor, current: Tensor, choice: Tensor) -> tuple[Tensor, Tensor]:
+        """Positions and their log proposal densities. The last rows keep their `current` values."""
+        width, fresh = self.target.num_continuous, len(points) - len(current)
+        log_q, component = points.new_zeros(len(points)), torch.zeros_like(choice)
+        if self.mixture is not None:
+            parts = self.mixture.log_parts(points)
+            log_q, component = parts.logsumexp(0), parts.argmax(0)
+        position = torch.cat([points[:, :width].T, self.references[component, choice].T]).T
+        for colour in self.colours:
+            candidates = _table(colour, position)
+            log_probs = _log_conditionals(self.target, colour, position, candidates)
+            drawn = candidates[:, :fresh].gather(0, categorical(log_probs[:, :fresh].exp()))[0]
+            values = batches.join([drawn, colour.block.of(current)])
+            log_q = log_q + _log_probability_of(log_probs, candidates, values)
+            position = colour.block.into(position, values)
+        return position[:fresh], log_q
+
+    def _jump(self, chains: list[State]) -> tuple[list[State], Report]:
+        x, width = chains[0], self.target.num_continuous
+        points = [chain.position[:, :width] for chain in chains]
+        jump = points[0] if self.mixture is None else self.mixture.sample_like(points[0])
+        ahead, back = ((uniform_like(x.log_p) * self.references.shape[1]).long() for _ in range(2))
+        current = batches.join([chain.position for chain in chains])
+        choice = torch.cat([ahead, *[back] * len(chains)])
+        position, log_q = self._swept(batches.join([jump, *points]), current, choice)
+        new = self.target.state(position, x.grad is not None)
+        forth, *backs = log_q.view(len(chains) + 1, -1)
+        log_u = log_uniform_like(x.log_p)
+        log_as = [
+            log_acceptance(new.log_p - c.log_p + b - forth)
+            for c, b in zip(chains, backs, strict=True)
+        ]
+        moved = [batches.select(log_u <= a, new, c) for c, a in zip(chains, log_as, strict=True)]
+        return moved, Report(log_as[0])
+
+    def step(self, x: State) -> tuple[State, Report]:
+        (x,), report = self._jump([x])
+        return x, report
+
+    def couple(self, x: State, y: State) -> tuple[State, State, Report]:
+        (x, y), report = self._jump([x, y])
+        return x, y, report
+
+    @property
+    def cost(self) -> Cost:
+        sweeps = (_table_cost(self.target, 2 * len(colour.table)) for colour in self.colours)
+        return sum(
+            sweeps, self.target.cost() + elementwise_cost(100, self.target.num_continuous + 4)
+        )
+
+    def __str__(self) -> str:
+        return "independent(all sites)"

@@ -1,0 +1,117 @@
+"""What every move offers, and moves made of others."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import batches
+from ..graphs.cost import Cost
+from ..targets.target import State, Target
+
+
+class Report(NamedTuple):
+    """How a transition went for each chain; in a pair, for the first."""
+
+    log_acceptance: Tensor | None = None
+    diverged: Tensor | None = None
+
+
+class Move(ABC):
+    """A transition that leaves `target` invariant, alone and coupled.
+
+    Each chain of `couple` has exactly the law of `step`, and pairs are independent of each other.
+    """
+
+    target: Target
+    needs_grad = False
+
+    @abstractmethod
+    def step(self, x: State) -> tuple[State, Report]: ...
+
+    @abstractmethod
+    def couple(self, x: State, y: State) -> tuple[State, State, Report]: ...
+
+    @property
+    @abstractmethod
+    def cost(self) -> Cost:
+        """Of one `step`."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def start(self, position: Tensor) -> State:
+        return self.target.state(batches.by_column(position), self.needs_grad)
+
+    def equal(self, x: State, y: State) -> Tensor:
+        same = (x.position == y.position).all(1)
+        return same & (x.log_p == y.log_p) if self.target.noisy else same
+
+    def _states(self, like: State, x: Tensor, y: Tensor) -> tuple[State, State]:
+        """Both chains' new states from one call of the density."""
+        return batches.halves(self.target.state(batches.join([x, y]), like.grad is not None))
+
+
+@dataclass(frozen=True)
+class Block:
+    """The coordinates that a move changes: `size` of them, at `columns` or else all."""
+
+    size: int
+    columns: Tensor | None = None
+
+    @classmethod
+    def continuous(cls, target: Target) -> "Block":
+        whole = target.num_continuous == target.dim
+        columns = None if whole else torch.arange(target.num_continuous, device=target.device)
+        return cls(target.num_continuous, columns)
+
+    def of(self, rows: Tensor) -> Tensor:
+        return rows if self.columns is None else rows.T.index_select(0, self.columns).T
+
+    def slope(self, state: State) -> Tensor | None:
+        return None if state.grad is None else self.of(state.grad)
+
+    def into(self, position: Tensor, point: Tensor) -> Tensor:
+        return point if self.columns is None else position.T.index_copy(0, self.columns, point.T).T
+
+
+class Cycle(Move):
+    """A fixed sequence of moves."""
+
+    def __init__(self, moves: Sequence[Move]) -> None:
+        self.moves, self.target = list(moves), moves[0].target
+        self.needs_grad = any(move.needs_grad for move in moves)
+
+    @staticmethod
+    def _merged(reports: list[Report]) -> Report:
+        flags = [report.diverged for report in reports if report.diverged is not None]
+        diverged = torch.stack(flags).any(0) if len(flags) > 1 else next(iter(flags), None)
+        return Report(reports[0].log_acceptance, diverged)
+
+    def step(self, x: State) -> tuple[State, Report]:
+        reports = []
+        for move in self.moves:
+            x, report = move.step(x)
+            reports.append(report)
+        return x, self._merged(reports)
+
+    def couple(self, x: State, y: State) -> tuple[State, State, Report]:
+        reports = []
+        for move in self.moves:
+            x, y, report = move.couple(x, y)
+            reports.append(report)
+        return x, y, self._merged(reports)
+
+    @property
+    def cost(self) -> Cost:
+        return sum((move.cost for move in self.moves), Cost(0.0, 0.0))
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.moves))
+
+
+def in_turn(moves: Sequence[Move]) -> Move:
+    return moves[0] if len(moves) == 1 else Cycle(moves)

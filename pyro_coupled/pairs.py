@@ -1,0 +1,81 @@
+"""Couplings as parts: meeting times and whole traces, from given starting points."""
+
+from torch import Tensor
+
+from .arguments import check_choice, check_count, check_positions
+from .kernels.composite import as_kernel
+from .moves.custom import CoupledKernel
+from .moves.move import Move
+from .randomness import fresh_seed, seeded
+from .runs import meeting
+from .runs.blocks import check_fits
+from .runs.compute import borrowed_process
+from .runs.jit import Jit, repays, warn_uncompiled
+from .runs.meeting import CoupledChains
+from .runs.starts import check_possible
+from .targets.target import State
+
+_TYPICAL_MEETING_TIME = 30
+
+
+def _checked_seed(x: Tensor, y: Tensor, lag: int, seed: int | None) -> int:
+    check_positions(x=x, y=y)
+    check_count("lag", lag, 0)
+    check_count("seed", seed, 0, optional=True)
+    return fresh_seed() if seed is None else seed
+
+
+def _start(kernel: CoupledKernel, x: Tensor, y: Tensor) -> tuple[Move, State, State]:
+    move, (first, second) = as_kernel("kernel", kernel)._enter(x, y)
+    check_possible(move.target, first, "x")
+    check_possible(move.target, second, "y")
+    return move, first, second
+
+
+def meeting_times(
+    kernel: CoupledKernel,
+    x: Tensor,
+    y: Tensor,
+    lag: int = 0,
+    *,
+    max_steps: int = 100_000,
+    jit_compile: bool | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """For each row of the [n, d] starts, the first t with X_t = Y_{t - lag}.
+
+    A pair still apart after ``max_steps`` coupled steps raises `NoMeetingError`.
+
+    >>> import torch, pyro_coupled as pc
+    >>> kernel = pc.CoupledMH(log_prob=lambda z: -(z * z).sum(-1) / 2, proposal=pc.RandomWalk(1.0))
+    >>> pc.meeting_times(kernel, torch.randn(100, 2), torch.randn(100, 2)).shape
+    torch.Size([100])
+    """
+    check_count("max_steps", max_steps, 1)
+    check_choice("jit_compile", jit_compile, (None, True, False))
+    seed = _checked_seed(x, y, lag, seed)
+    with borrowed_process(), seeded(seed, x.device):
+        move, first, second = _start(kernel, x, y)
+        work = len(x) * move.cost.per_chain * (lag + 2 * _TYPICAL_MEETING_TIME)
+        jit = Jit(move, repays(move.cost, work) if jit_compile is None else jit_compile)
+        times = meeting.meeting_times(jit, first, second, lag, max_steps)
+    if jit.failure and jit_compile:
+        warn_uncompiled(jit.failure)
+    return times
+
+
+def coupled_chains(
+    kernel: CoupledKernel,
+    x: Tensor,
+    y: Tensor,
+    num_steps: int,
+    *,
+    lag: int = 0,
+    seed: int | None = None,
+) -> CoupledChains:
+    """Record both chains of each pair for ``num_steps`` coupled steps, met or not."""
+    check_count("num_steps", num_steps, 0)
+    seed = _checked_seed(x, y, lag, seed)
+    check_fits(len(x), x.shape[1] * (2 * num_steps + lag + 2), 0)
+    with borrowed_process(), seeded(seed, x.device):
+        return meeting.coupled_chains(*_start(kernel, x, y), lag, num_steps)

@@ -1,0 +1,65 @@
+"""An independent proposal fitted to the pilot: Gaussians, each with a share of heavy tails."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..graphs.cost import Cost, elementwise_cost
+from ..randomness import log_uniform_like, normal_like, uniform_like
+from .scales import Scale
+
+# A Student-t with two degrees of freedom dominates most posteriors' tails, which bounds the
+# importance weights and with them the meeting times.
+_HEAVY_SHARE = 0.08
+
+
+class Mixture:
+    """Components live in the whitened coordinates of `scale`, about `origin`.
+
+    `factors` holds each component's own square root: [K, d, d], or [K, d] for diagonals.
+    """
+
+    def __init__(
+        self, origin: Tensor, scale: Scale, weights: Tensor, centres: Tensor, factors: Tensor
+    ) -> None:
+        self.origin, self.scale, self.factors = origin, scale, factors
+        self.count, self.dim = centres.shape
+        self._centres, self._edges = centres[..., None], weights.cumsum(0)[:-1, None]
+        if factors.dim() == 3:
+            self._inverses, log_dets = torch.linalg.inv(factors), torch.linalg.slogdet(factors)[1]
+        else:
+            self._inverses, log_dets = 1 / factors, factors.log().sum(1)
+        self._log_weights = (weights.log() - log_dets)[:, None]
+
+    @staticmethod
+    def _apply(factors: Tensor, columns: Tensor) -> Tensor:
+        return torch.bmm(factors, columns) if factors.dim() == 3 else factors[..., None] * columns
+
+    def sample_like(self, points: Tensor) -> Tensor:
+        row = points[:, 0]
+        heavy = uniform_like(row) < _HEAVY_SHARE
+        radius = torch.where(heavy, (-log_uniform_like(row)).clamp(min=1e-30).rsqrt(), 1.0)
+        noise = (normal_like(points).T * radius).expand(self.count, -1, -1)
+        draws = self._centres + self._apply(self.factors, noise)
+        if self.count > 1:
+            component = (uniform_like(row) > self._edges).sum(0)
+            draws = draws.gather(0, component.expand(1, self.dim, -1))
+        return self.origin + self.scale.color(draws[0].T)
+
+    def log_parts(self, points: Tensor) -> Tensor:
+        """[K, n]: each component's weighted density, up to one constant."""
+        offsets = self.scale.whiten(points - self.origin).T - self._centres
+        whitened = self._apply(self._inverses, offsets)
+        half_square = (whitened * whitened).sum(1) * 0.5
+        log_odds = math.log(_HEAVY_SHARE / (1 - _HEAVY_SHARE)) + math.lgamma(1 + self.dim / 2)
+        heavy = log_odds - (1 + self.dim / 2) * (1 + half_square).log()
+        return self._log_weights + torch.logaddexp(-half_square, heavy)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        parts = self.log_parts(points)
+        return parts[0] if self.count == 1 else parts.logsumexp(0)
+
+    @property
+    def cost(self) -> Cost:
+        return elementwise_cost(60, 8) + elementwise_cost(20, self.count * (self.dim + 4))

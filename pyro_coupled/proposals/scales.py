@@ -1,0 +1,131 @@
+"""Square roots C of a covariance C Cᵀ, applied to the rows of [n, d] batches."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _times(matrix: Tensor, rows: Tensor) -> Tensor:
+    return (matrix @ rows.T).T
+
+
+class Scale(ABC):
+    @abstractmethod
+    def color(self, noise: Tensor) -> Tensor:
+        """C z"""
+
+    @abstractmethod
+    def whiten(self, offset: Tensor) -> Tensor:
+        """C⁻¹ v"""
+
+    @abstractmethod
+    def pull(self, grad: Tensor) -> Tensor:
+        """Cᵀ g: a gradient in whitened coordinates."""
+
+    @abstractmethod
+    def log_det(self) -> Tensor: ...
+
+    @abstractmethod
+    def __mul__(self, factor: float) -> "Scale": ...
+
+    @abstractmethod
+    def given_rest(self, columns: Tensor) -> "Scale":
+        """The scale of some coordinates when the others are held fixed."""
+
+    def stored(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def to(self, like: Tensor) -> "Scale":
+        return type(self)(**{name: part.to(like) for name, part in self.stored().items()})
+
+
+@dataclass(frozen=True)
+class Diagonal(Scale):
+    diagonal: Tensor
+
+    def color(self, noise: Tensor) -> Tensor:
+        return noise * self.diagonal
+
+    pull = color
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        return offset / self.diagonal
+
+    def log_det(self) -> Tensor:
+        return self.diagonal.log().sum()
+
+    def __mul__(self, factor: float) -> Scale:
+        return Diagonal(self.diagonal * factor)
+
+    def given_rest(self, columns: Tensor) -> Scale:
+        return Diagonal(self.diagonal[columns])
+
+
+@dataclass(frozen=True)
+class Dense(Scale):
+    matrix: Tensor
+    inverse: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Dense":
+        # Rows are balanced first, since their sizes may differ by many orders.
+        sizes = matrix.double().norm(dim=1)
+        return cls(matrix, (torch.linalg.inv(matrix / sizes[:, None]) / sizes).to(matrix))
+
+    def color(self, noise: Tensor) -> Tensor:
+        return _times(self.matrix, noise)
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        return _times(self.inverse, offset)
+
+    def pull(self, grad: Tensor) -> Tensor:
+        return _times(self.matrix.T, grad)
+
+    def log_det(self) -> Tensor:
+        return torch.linalg.slogdet(self.matrix)[1]
+
+    def __mul__(self, factor: float) -> Scale:
+        return Dense(self.matrix * factor, self.inverse / factor)
+
+    def given_rest(self, columns: Tensor) -> Scale:
+        root_precision = torch.linalg.qr(self.inverse[:, columns]).R
+        return Dense(torch.linalg.inv(root_precision), root_precision)
+
+
+@dataclass(frozen=True)
+class LowRank(Scale):
+    """A diagonal, after stretching a few orthonormal directions. Memory is linear in d."""
+
+    diagonal: Tensor
+    basis: Tensor
+    stretch: Tensor
+
+    def _stretched(self, rows: Tensor, stretch: Tensor) -> Tensor:
+        return rows + _times(self.basis, _times(self.basis.T, rows) * (stretch - 1))
+
+    def color(self, noise: Tensor) -> Tensor:
+        return self._stretched(noise, self.stretch) * self.diagonal
+
+    def whiten(self, offset: Tensor) -> Tensor:
+        return self._stretched(offset / self.diagonal, 1 / self.stretch)
+
+    def pull(self, grad: Tensor) -> Tensor:
+        return self._stretched(grad * self.diagonal, self.stretch)
+
+    def log_det(self) -> Tensor:
+        return self.diagonal.log().sum() + self.stretch.log().sum()
+
+    def __mul__(self, factor: float) -> Scale:
+        return LowRank(self.diagonal * factor, self.basis, self.stretch)
+
+    def given_rest(self, columns: Tensor) -> Scale:
+        precision = 1 + self.basis[columns] ** 2 @ (self.stretch**-2 - 1)
+        return Diagonal(self.diagonal[columns] * precision.rsqrt())
+
+
+def restore_scale(stored: dict[str, Any]) -> Scale:
+    kind = Dense if "matrix" in stored else LowRank if "basis" in stored else Diagonal
+    return kind(**stored)

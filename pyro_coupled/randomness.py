@@ -1,0 +1,59 @@
+"""Random numbers. All come from torch's global generator, which `seeded` lends and restores.
+
+One generator serves the built-in moves and users' own distributions and kernels alike.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Run the body from `seed`, and leave the global generators as they were."""
+    accelerators = [] if device.type in ("cpu", "meta") else [device]
+    kind = device.type if accelerators else "cpu"
+    with torch.random.fork_rng(accelerators, device_type=kind):
+        torch.default_generator.manual_seed(seed)
+        if accelerators:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield
+
+
+def fresh_seed() -> int:
+    """A seed drawn from the global generator, so that `pyro.set_rng_seed` fixes it."""
+    return int(torch.randint(2**62, (), device=CPU))
+
+
+def derive_seed(seed: int, purpose: str, index: int = 0) -> int:
+    """A seed for one stream of a run.
+
+    The CPU generator reads only 32 bits, where hashes of many blocks would collide. Stepping by
+    an odd number keeps the seeds of one purpose distinct.
+    """
+    digest = hashlib.sha256(f"{seed}/{purpose}".encode()).digest()
+    return (int.from_bytes(digest[:4], "little") + index * 0x9E3779B1) % 2**32
+
+
+def normal_like(batch: Tensor) -> Tensor:
+    """Standard normals shaped like an [n, d] batch, with the chains adjacent in memory.
+
+    Single-precision draws cost a fifth as much, and differ in law by about 1e-7.
+    """
+    n, dim = batch.shape
+    return torch.randn(dim, n, dtype=torch.float32, device=batch.device).to(batch.dtype).T
+
+
+def uniform_like(batch: Tensor) -> Tensor:
+    return torch.rand(batch.shape, dtype=batch.dtype, device=batch.device)
+
+
+def log_uniform_like(batch: Tensor) -> Tensor:
+    """Logs of uniforms on (0, 1]: never -inf, so `log_u <= log_p` never passes at p = 0."""
+    return (1 - uniform_like(batch)).log()

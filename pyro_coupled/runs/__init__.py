@@ -1,0 +1,1 @@
+"""Lagged pairs in blocks: stepping, workers and checkpoints."""

@@ -1,0 +1,200 @@
+"""One block of lagged pairs, with its estimates accumulated as the chains run.
+
+A pair has three phases: X alone for the lag, both chains until they meet, then X alone up to the
+horizon.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import batches
+from ..estimates.record import Atoms, PairRecord
+from ..estimates.weights import Schedule, correction_count, in_window
+from ..graphs.cost import Cost, elementwise_cost
+from ..moves.move import Move, Report
+from ..targets.functions import Quantities
+from ..targets.target import State
+from .jit import Jit
+from .seats import Pairs, after_step, line_up, seat_count, until_met
+from .starts import Starts
+
+
+class Tally(NamedTuple):
+    t: Tensor  # the time of X
+    first: Tensor  # weighted sums of the centred quantities ...
+    second: Tensor  # ... and of their squares
+    divergences: Tensor
+
+
+class Seen(NamedTuple):
+    """What a coupled step shows besides its tally."""
+
+    x: Tensor
+    y: Tensor
+    count: Tensor
+    distance: Tensor
+
+
+def _added(tally: Tally, weight: Tensor, centred: Tensor) -> Tally:
+    kept = torch.where(weight[:, None] != 0, centred, 0.0)  # an uncounted infinity must not be NaN
+    weighted = kept if weight.dtype == torch.bool else kept * weight[:, None]
+    return tally._replace(first=tally.first + weighted, second=tally.second + weighted * kept)
+
+
+def _ticked(tally: Tally, report: Report) -> Tally:
+    count = tally.divergences if report.diverged is None else tally.divergences + report.diverged
+    return tally._replace(t=tally.t + 1, divergences=count)
+
+
+class _Log:
+    """The distances of a block, and its atoms if they are wanted."""
+
+    def __init__(self, schedule: Schedule, like: Tensor, keep: bool) -> None:
+        self._schedule = schedule
+        self._distances, self._calls = like.new_zeros(64), 0
+        # The spare last slot takes the draws outside the window, without a look from the host.
+        self._chain = (
+            like.new_zeros(len(like), schedule.length + 1, like.shape[1]) if keep else None
+        )
+        self._corrections: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def lone(self, number: Tensor, t: Tensor, values: Tensor) -> None:
+        if self._chain is not None:
+            slot, spare = t - self._schedule.burn_in, self._schedule.length
+            self._chain[number, torch.where((slot >= 0) & (slot < spare), slot, spare)] = values
+
+    def coupled(self, pairs: Pairs, seen: Seen) -> None:
+        self._calls += 1
+        if self._calls == len(self._distances):
+            self._distances = torch.cat([self._distances, torch.zeros_like(self._distances)])
+        self._distances.index_add_(0, pairs.steps, seen.distance)
+        self.lone(pairs.number, pairs.carried.t, seen.x)
+        if self._chain is not None:
+            rows = seen.count.nonzero()[:, 0]
+            weight = seen.count[rows].to(seen.x) / self._schedule.length
+            self._corrections.append((pairs.number[rows], weight, seen.x[rows]))
+            self._corrections.append((pairs.number[rows], -weight, seen.y[rows]))
+
+    def distances(self, longest: int) -> Tensor:
+        return self._distances[: longest + 1].clone()
+
+    def atoms(self) -> Atoms | None:
+        if self._chain is None:
+            return None
+        return Atoms(self._chain[:, :-1], *map(torch.cat, zip(*self._corrections, strict=True)))
+
+
+@dataclass
+class Job:
+    """Everything that is frozen before the pairs begin."""
+
+    jit: Jit
+    starts: Starts
+    quantities: Quantities
+    centre: Tensor
+    schedule: Schedule
+    max_steps: int
+    keep_draws: bool = False
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+
+    def __post_init__(self) -> None:
+        target = self.move.target
+        self._times = self.schedule.as_tensor(target.device)
+        self._num_latent = target.sites.only(target.latent).size
+
+    @property
+    def move(self) -> Move:
+        return self.jit.move
+
+    @property
+    def seats(self) -> int:
+        return seat_count(self.move, 2 * self.quantities.layout.size)
+
+    @property
+    def cost(self) -> Cost:
+        """Of one step of one chain, with its tally."""
+        return self.move.cost + self.quantities.cost + elementwise_cost(15, 1)
+
+    def _values(self, state: State) -> Tensor:
+        return self.quantities(state).to(self.centre.dtype)
+
+    def lone_step(self, chain: tuple[State, Tally]) -> tuple[State, Tally, Tensor]:
+        x, report = self.move.step(chain[0])
+        tally, values = _ticked(chain[1], report), self._values(x)
+        return x, _added(tally, in_window(tally.t, self._times), values - self.centre), values
+
+    def _corrected(self, pairs: Pairs, values_x: Tensor) -> tuple[Pairs, Seen]:
+        tally, values_y = pairs.carried, self._values(pairs.y)
+        count = correction_count(tally.t, self._times) * pairs.apart
+        tally = _added(_added(tally, count, values_x - self.centre), -count, values_y - self.centre)
+        gap = (pairs.x.sites - pairs.y.sites)[:, : self._num_latent]
+        distance = ((gap * gap).sum(1).sqrt() * pairs.apart).to(self.centre.dtype)
+        return pairs._replace(carried=tally), Seen(values_x, values_y, count, distance)
+
+    def coupled_step(self, pairs: Pairs) -> tuple[Pairs, Seen]:
+        x, y, report = self.move.couple(pairs.x, pairs.y)
+        tally, values = _ticked(pairs.carried, report), self._values(x)
+        tally = _added(tally, in_window(tally.t, self._times), values - self.centre)
+        return self._corrected(after_step(self.move, pairs, x, y, tally), values)
+
+    def _alone(self, x: State, tally: Tally, until: int, log: _Log) -> tuple[State, Tally]:
+        """Advance each chain to time `until`. Sorted by time, the chains that go on are a prefix."""
+        order, parts = tally.t.argsort(stable=True), []
+        for number in order.split(self.seats):
+            chain, stopped = batches.take((x, tally), number), []
+            times, counts = (part.tolist() for part in chain[1].t.unique(return_counts=True))
+            steps, live = 0, len(number)
+            for time, count in zip(reversed(times), reversed(counts), strict=True):
+                while time + steps < until:
+                    *chain, values = self.jit.run("lone", self.lone_step, tuple(chain))  # type: ignore[assignment]
+                    log.lone(number[:live], chain[1].t, values)
+                    steps += 1
+                live -= count
+                stopped.append(
+                    batches.map_leaves(Tensor.clone, batches.take(tuple(chain), slice(live, None)))
+                )
+                chain = batches.take(tuple(chain), slice(0, live))  # type: ignore[assignment]
+            parts += reversed(stopped)
+        return batches.take(batches.join(parts), order.argsort())
+
+    def run(self, count: int) -> PairRecord:
+        schedule, move = self.schedule, self.move
+        x, y = self.starts.states(move, count), self.starts.states(move, count)
+        values = self._values(x)
+        number = torch.arange(count, device=values.device)
+        zeros, never = torch.zeros_like(batches.by_column(values)), torch.zeros_like(number)
+        tally = _added(
+            Tally(never, zeros, zeros, never), in_window(never, self._times), values - self.centre
+        )
+        log = _Log(schedule, values, self.keep_draws)
+        log.lone(number, never, values)
+        x, tally = self._alone(x, tally, schedule.lag, log)
+
+        def advance(pairs: Pairs) -> Pairs:
+            pairs, seen = self.jit.run("coupled", self.coupled_step, pairs)
+            log.coupled(pairs, seen)
+            return pairs
+
+        queue, seen = self._corrected(line_up(move, x, y, tally), self._values(x))
+        log.coupled(queue, seen)
+        times, (x, tally) = until_met(
+            queue,
+            advance,
+            seats=self.seats,
+            max_steps=self.max_steps,
+            lag=schedule.lag,
+            keep=lambda pairs: (pairs.x, pairs.carried),
+        )
+        _, tally = self._alone(x, tally, schedule.horizon, log)
+        return PairRecord(
+            (self.centre + tally.first / schedule.length).contiguous(),
+            self.centre,
+            tally.second.sum(0) / schedule.length,
+            times,
+            log.distances(int(times.max()) - schedule.lag),
+            tally.divergences,
+            log.atoms(),
+        )

@@ -1,0 +1,98 @@
+"""Stepping pairs until they meet, in a fixed number of seats that are refilled as pairs leave."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import batches
+from ..errors import NoMeetingError
+from ..moves.move import Move
+from ..targets.target import State
+
+_CACHE_NUMBERS, _ACCELERATOR_NUMBERS, _MOST_NUMBERS = 2**17, 2**24, 2**25
+_ACCELERATOR_POLL = 16
+
+
+class Pairs(NamedTuple):
+    x: State
+    y: State
+    number: Tensor  # each pair's place in the queue
+    steps: Tensor  # coupled transitions before meeting, or so far
+    apart: Tensor
+    carried: Any = None  # the caller's accumulators
+
+
+def seat_count(move: Move, extra_width: int = 0) -> int:
+    """Enough chains to outweigh the calls, within the cache where that is possible."""
+    target, cost = move.target, move.cost
+    width = target.dim + target.sites.size + extra_width
+    if target.device.type != "cpu":
+        return max(16, _ACCELERATOR_NUMBERS // width)
+    wanted = max(_CACHE_NUMBERS // width, min(int(4 * cost.break_even), 8192))
+    heaviest = width if target.num_continuous == target.dim else max(width, cost.width // 4)
+    return max(2, min(wanted, 8192, _MOST_NUMBERS // (16 * heaviest)))
+
+
+def line_up(move: Move, x: State, y: State, carried: Any = None) -> Pairs:
+    number = torch.arange(len(x.log_p), device=x.log_p.device)
+    return Pairs(x, y, number, torch.zeros_like(number), ~move.equal(x, y), carried)
+
+
+def after_step(move: Move, pairs: Pairs, x: State, y: State, carried: Any = None) -> Pairs:
+    apart = pairs.apart & ~move.equal(x, y)
+    return Pairs(x, y, pairs.number, pairs.steps + pairs.apart, apart, carried)
+
+
+def no_meeting(times: Tensor, unmet: int, max_steps: int) -> NoMeetingError:
+    return NoMeetingError(
+        f"{unmet} of {unmet + len(times)} pairs had not met after {max_steps} coupled steps, so "
+        "there is no unbiased estimate. The posterior may have separated modes or a funnel, or "
+        "the kernel's steps may be too small or too large. Try the automatic kernel "
+        "(`UnbiasedMCMC(model)`), reparameterise the model, or raise max_steps.",
+        times,
+        unmet,
+    )
+
+
+def until_met(
+    queue: Pairs,
+    advance: Callable[[Pairs], Pairs],
+    *,
+    seats: int,
+    max_steps: int,
+    lag: int,
+    keep: Callable[[Pairs], Any] = lambda _: None,
+    patience: float = 0.0,
+) -> tuple[Tensor, Any]:
+    """Each pair's meeting time, and `keep` of it as it left, in the order of the queue.
+
+    A pair that has met may be advanced further: until the share `patience` of the seats is free,
+    and on an accelerator until the host next looks.
+    """
+    total, poll = len(queue.number), 1 if queue.number.is_cpu else _ACCELERATOR_POLL
+    live, admitted, clock = batches.take(queue, slice(0, seats)), min(seats, total), 0
+    left: list[tuple[Tensor, Tensor, Any]] = []
+    while True:
+        seated, staying = len(live.apart), int(live.apart.sum())
+        overdue = staying and clock >= max_steps and (live.steps[live.apart] >= max_steps).any()
+        if seated - staying > patience * seated or overdue or not staying:
+            order = live.apart.argsort(descending=True, stable=True)
+            left.append(batches.take((live.number, live.steps, keep(live)), order[staying:]))
+            if overdue:
+                times = torch.cat([steps for _, steps, _ in left]) + lag
+                raise no_meeting(times, staying, max_steps)
+            parts = [batches.take(live, order[:staying])] if staying else []
+            if admitted < total:
+                parts.append(batches.take(queue, slice(admitted, admitted + seats - staying)))
+                admitted += len(parts[-1].number)
+            if not parts:
+                break
+            live = batches.join(parts)
+        for _ in range(poll):
+            live = advance(live)
+        clock += poll
+    number, steps, kept = batches.join(left)
+    steps, kept = batches.take((steps, kept), number.argsort())
+    return steps + lag, kept

@@ -1,0 +1,214 @@
+"""A Pyro model written for one chain, as a density of a flat vector."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ModelError
+from .charts import Chart, Integers
+from .evaluators import Names
+from .layout import Layout
+from .model_run import BoundModel, Record
+from .scoring import Term, always_true
+
+_VARYING = (
+    "Site {!r} {} only for some values of the latents, so the posterior has no fixed dimension. "
+    "Sample it in every run, with one shape, and choose whether to use it with `torch.where`."
+)
+
+
+@dataclass(frozen=True)
+class Latent:
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    discrete: bool
+    logarithmic: bool
+    live: Tensor | None = None  # the free coordinates that the density depends on; None for all
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.free_shape) if self.live is None else int(self.live.sum())
+
+    def pack(self, free: Tensor) -> Tensor:
+        whole = free.expand(self.free_shape).reshape(-1)
+        return whole if self.live is None else whole[self.live.flatten().nonzero()[:, 0]]
+
+    def from_pyro(self, name: str, value: Tensor) -> Tensor:
+        """Packed coordinates from an unconstrained value in Pyro's own convention."""
+        if self.free_shape == (*self.shape, 2) and value.shape == self.shape:  # an angle
+            value = torch.stack([value.cos(), value.sin()], -1)
+        if value.shape != self.free_shape:
+            raise ValueError(
+                f"initial_params must give site {name!r} an unconstrained value of shape "
+                f"{[*self.free_shape]}, got {[*value.shape]}"
+            )
+        return self.pack(value)
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        if self.live is None:
+            return packed.reshape(self.free_shape)
+        places = self.live.flatten().cumsum(0).reshape(self.free_shape) * self.live
+        return torch.cat([packed.new_ones(1) * (not self.discrete), packed])[places]
+
+
+def prior_draw(fn: Any, chart: Chart) -> Tensor | None:
+    try:
+        return fn.sample().detach().expand(chart.shape)
+    except (NotImplementedError, RuntimeError, ValueError):  # improper, or absurd parameters
+        return None
+
+
+def _guess(chart: Chart, draw: Tensor | None, from_prior: bool) -> Tensor:
+    """Free coordinates: of a draw from the prior if wanted and usable, or else near the origin."""
+    free = 4 * torch.rand(chart.free_shape, dtype=torch.float64) - 2
+    if isinstance(chart, Integers):
+        free = free.round().minimum(chart.upper.cpu()).maximum(chart.lower.cpu())
+    if draw is None or not (from_prior or chart.discrete):
+        return free
+    try:
+        drawn = chart.inverse(draw.double() if chart.discrete else draw).to(free)
+    except torch.linalg.LinAlgError:
+        return free
+    return torch.where(drawn.isfinite(), drawn, free)
+
+
+def _value(latent: Latent, chart: Chart, free: Tensor) -> tuple[Tensor, Term | None]:
+    # A discrete site's coordinate is already exact, and a continuous one's chart may hold
+    # parameters in the site's own precision.
+    free = free.to(latent.device, free.dtype if latent.discrete else latent.dtype)
+    value, volume = chart.forward(free)
+    if volume is not None and latent.live is not None:
+        live = latent.live if volume.log_prob.dim() >= latent.live.dim() else latent.live.any(-1)
+        volume = Term(torch.where(live, volume.defined(), 0.0), [])
+    return value.to(latent.dtype), volume
+
+
+class FlatModel:
+    """The sites found in one run of a model, to which every later run is held."""
+
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound = bound
+        self.latents: dict[str, Latent] = {}
+        free: dict[str, Tensor] = {}
+
+        def supply(name: str, fn: Any, chart: Chart) -> tuple[Tensor, Term | None]:
+            draw = prior_draw(fn, chart)
+            like = torch.empty(0) if draw is None else draw
+            kind = like.dtype, like.device, chart.discrete, chart.logarithmic
+            self.latents[name] = Latent(chart.shape, chart.free_shape, *kind)
+            free[name] = _guess(chart, draw, from_prior=False)
+            return _value(self.latents[name], chart, free[name])
+
+        self.first = bound.run(supply)
+        if not any(latent.size for latent in self.latents.values()):
+            raise ModelError(
+                "The model has no latent site, so there is no posterior to estimate. Leave at "
+                "least one `pyro.sample` without `obs`; a `pyro.param` is held fixed."
+            )
+        values = {name: torch.as_tensor(value) for name, value in self.first.values.items()}
+        self.sites = Layout.of({name: values[name] for name in (*self.latents, *values)})
+        self.terms = Layout.of({name: t.defined() for name, t in self.first.terms.items()})
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        def layout(discrete: bool) -> Layout:
+            shapes = {n: (s.size,) for n, s in self.latents.items() if s.discrete == discrete}
+            return Layout(shapes, dict.fromkeys(shapes, torch.float64))
+
+        self.continuous, self.discrete = layout(False), layout(True)
+        self.coordinates = self.continuous | self.discrete
+
+    def keep_only(self, name: str, live: Tensor) -> None:
+        self.latents[name] = replace(self.latents[name], live=live)
+        self._lay_out()
+
+    def _run(self, choose: Callable[[str, Any, Chart], Tensor], scored: bool = True) -> Record:
+        def supply(name: str, fn: Any, chart: Chart) -> tuple[Tensor, Term | None]:
+            latent = self.latents.get(name)
+            if latent is None:
+                raise ModelError(_VARYING.format(name, "exists"))
+            if (latent.free_shape, latent.discrete) != (chart.free_shape, chart.discrete):
+                raise ModelError(_VARYING.format(name, f"has shape {[*latent.shape]}"))
+            return _value(latent, chart, latent.unpack(choose(name, fn, chart)))
+
+        record = self.bound.run(supply, scored=scored)
+        for name in record.values.keys() ^ self.sites.shapes.keys():
+            raise ModelError(_VARYING.format(name, "exists"))
+        for name, shape in self.sites.shapes.items():
+            if torch.as_tensor(record.values[name]).shape != shape:
+                raise ModelError(_VARYING.format(name, f"has shape {[*shape]}"))
+        return record
+
+    def at(self, continuous: Tensor, discrete: Tensor) -> Record:
+        free = self.continuous.split(continuous) | self.discrete.split(discrete)
+        return self._run(lambda name, *_: free[name])
+
+    def at_point(self, point: Tensor) -> Record:
+        return self.at(point[: self.continuous.size], point[self.continuous.size :])
+
+    def density(self, continuous: Tensor, discrete: Tensor, names: Names) -> dict[str, Tensor]:
+        record, like = self.at(continuous, discrete), continuous
+        total = like.new_zeros(())
+        for term in record.terms.values():
+            total = total + term.log_prob.sum(dtype=like.dtype).to(like.device)
+        flags = [flag for term in record.terms.values() for flag in term.flags]
+        outputs = {"log_p": torch.where(always_true(flags, like.device), total, -math.inf)}
+        if "values" in names:
+            outputs["values"] = self.sites.join(record.values, like)
+        if "terms" in names:
+            outputs["terms"] = self._flat_terms(record, like)
+        return outputs
+
+    def _flat_terms(self, record: Record, like: Tensor) -> Tensor:
+        """The terms of the first run, then the sum of any that only this run has."""
+        terms = {name: like.new_zeros(shape) for name, shape in self.terms.shapes.items()}
+        others = like.new_zeros(1)
+        for name, term in record.terms.items():
+            defined = term.defined()
+            if self.terms.shapes.get(name) == defined.shape:
+                terms[name] = defined
+            else:
+                others = others + defined.sum().to(like)
+        return torch.cat([self.terms.join(terms, like), others])
+
+    def guess(self, from_prior: bool) -> Tensor:
+        free = {}
+
+        def choose(name: str, fn: Any, chart: Chart) -> Tensor:
+            draw = prior_draw(fn, chart) if from_prior or chart.discrete else None
+            free[name] = self.latents[name].pack(_guess(chart, draw, from_prior))
+            return free[name]
+
+        self._run(choose, scored=False)
+        return self.coordinates.join(free, torch.empty(0, dtype=torch.float64))
+
+    def bounds_at(self, point: Tensor) -> Tensor:
+        """The lower and upper bounds of the discrete coordinates, as two rows."""
+        free, bounds = self.coordinates.split(point), {}
+
+        def choose(name: str, _: Any, chart: Chart) -> Tensor:
+            if isinstance(chart, Integers):
+                pack = self.latents[name].pack
+                bounds[name] = torch.stack([pack(chart.lower), pack(chart.upper)])
+            return free[name]
+
+        self._run(choose, scored=False)
+        return self.discrete.join(bounds, point, (2,))
+
+    def position_of(self, latent_values: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
+        values, free = self.sites.only([*self.latents]).split(latent_values), {}
+
+        def choose(name: str, _: Any, chart: Chart) -> Tensor:
+            latent = self.latents[name]
+            value = values[name].to(latent.device, None if latent.discrete else latent.dtype)
+            free[name] = latent.pack(chart.inverse(value))
+            return free[name]
+
+        self._run(choose, scored=False)
+        return {"position": self.coordinates.join(free, latent_values)}

@@ -1,0 +1,113 @@
+"""One run of a Pyro model with its latent values supplied, and its density collected."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..errors import ModelError
+from .charts import Chart, chart_of
+from .scoring import Term, pad_right, peel, score, validation_off
+
+
+@dataclass
+class Record:
+    """What one run produced."""
+
+    values: dict[str, Tensor] = field(default_factory=dict)  # latent and deterministic sites
+    terms: dict[str, Term] = field(default_factory=dict)
+    data: dict[str, Tensor] = field(default_factory=dict)  # observed values
+    masks: dict[str, Tensor | bool] = field(default_factory=dict)
+    event_dims: dict[str, int] = field(default_factory=dict)  # of a term, within one observation
+
+
+# Given a latent site's name, distribution and chart: its value, and any change-of-variables term.
+Supply = Callable[[str, Any, Chart], tuple[Tensor, Term | None]]
+
+
+class _Collector(Messenger):
+    def __init__(self, supply: Supply, scored: bool) -> None:
+        super().__init__()
+        self.supply, self.scored = supply, scored
+        self.record = Record()
+        self._names: set[str] = set()
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if site_is_subsample(msg):
+            return _refuse_subsampling(msg)
+        if name in self._names:
+            raise ModelError(f"Two sites are named {name!r}. Give each site its own name.")
+        self._names.add(name)
+        if not hasattr(fn, "log_prob") or not hasattr(fn, "batch_shape"):
+            raise ModelError(f"Site {name!r} has no density. Sample it from a Pyro distribution.")
+        peeled = peel(fn, msg["mask"])
+        inside = False
+        if msg["value"] is None and isinstance(peeled.base, dist.Delta):
+            msg["value"] = self.record.values[name] = fn.sample()
+        elif msg["value"] is None:
+            chart = _chart(name, fn, msg)
+            msg["value"], volume = self.supply(name, fn, chart)
+            self.record.values[name], inside = msg["value"], chart.exact
+            if volume is not None:
+                self.record.terms[f"{name} (support)"] = volume
+        elif isinstance(peeled.base, dist.Delta) and peeled.mask is False:
+            self.record.values[name] = msg["value"]
+            return None
+        elif not isinstance(peeled.base, dist.Unit):
+            msg["value"] = self.record.data[name] = torch.as_tensor(msg["value"])
+        msg["done"] = True
+        if self.scored:
+            self._score(msg, peeled, inside)
+        return None
+
+    def _score(self, msg: Any, peeled: Any, inside: bool) -> None:
+        name = msg["name"]
+        dims = len(peeled.shape) - len(msg["fn"].batch_shape)
+        term = score(peeled, msg["value"], inside=inside)
+        if isinstance(msg["scale"], Tensor) or msg["scale"] != 1:
+            term = term._replace(log_prob=term.log_prob * pad_right(msg["scale"], dims))
+        self.record.terms[name], self.record.event_dims[name] = term, dims
+        self.record.masks[name] = pad_right(peeled.mask, len(peeled.base.event_shape))
+
+
+def _chart(name: str, fn: Any, msg: Any) -> Chart:
+    copies = msg["args"][0] if msg["args"] else msg["kwargs"].get("sample_shape", ())
+    try:
+        return chart_of(fn, (*copies, *fn.batch_shape, *fn.event_shape))
+    except NotImplementedError as error:
+        raise ModelError(
+            f"The support of site {name!r} ({type(peel(fn).base).__name__}) has no known "
+            f"coordinates: {error}. Give the distribution a `support` that `biject_to` knows, or "
+            "build the value from simpler sites."
+        ) from None
+
+
+def _refuse_subsampling(msg: Any) -> None:
+    size = msg["fn"].size
+    used = msg["fn"].subsample_size if msg["value"] is None else len(msg["value"])
+    if used is not None and used < size:
+        raise ModelError(
+            f"Plate {msg['name']!r} subsamples {used} of its {size} items, so a run of the model "
+            "does not give the posterior density. Remove `subsample_size` and `subsample`."
+        )
+
+
+class BoundModel:
+    """A model with its arguments, and a private copy of the param store."""
+
+    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]):
+        self.model, self.args, self.kwargs = model, args, kwargs
+        self._params = pyro.get_param_store().get_state()
+
+    def run(self, supply: Supply, *, scored: bool = True) -> Record:
+        with validation_off(), pyro.get_param_store().scope(self._params):
+            with _Collector(supply, scored) as collector:
+                self.model(*self.args, **self.kwargs)
+        return collector.record

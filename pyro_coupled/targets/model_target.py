@@ -1,0 +1,139 @@
+"""A Pyro model as a target: inspected, batched, and with somewhere to start."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ModelError
+from ..randomness import seeded
+from . import inspection
+from .evaluators import Names, OneChain, is_outside_domain
+from .ladder import Ladder
+from .model import FlatModel
+from .model_run import BoundModel
+from .search import valid_positions
+from .target import Target, box
+
+_ATTEMPTS = 100
+
+
+class _WatchedLadder(Ladder):
+    def __call__(self, points: Tensor, names: Names) -> Sequence[Tensor]:
+        if self.rung is not self.plain:
+            return super().__call__(points, names)
+        with inspection.no_randomness():  # a branch not yet visited may draw random numbers
+            return super().__call__(points, names)
+
+
+def _until_defined(attempt: Callable[[], Any]) -> Any:
+    for _ in range(_ATTEMPTS):
+        try:
+            return attempt()
+        except Exception as error:
+            if isinstance(error, ModelError) or not is_outside_domain(error):
+                raise
+            failure = error
+    raise ModelError(
+        f'No valid starting point was found: every run of the model ended in "{failure}". If a '
+        "matrix cannot be factorised, add jitter to its diagonal."
+    ) from failure
+
+
+class ModelTarget(Target):
+    separate_values = True
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        device: torch.device | None = None,
+        starts: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`starts` holds a few of the user's starting values, in case none can be found."""
+        with torch.no_grad():
+            self.model = model = _until_defined(lambda: FlatModel(bound))
+        tensors = [*model.first.data.values(), *model.first.values.values()]
+        devices = [t.device for t in tensors if isinstance(t, Tensor) and not t.is_cpu]
+        device = device or (devices[0] if devices else torch.device("cpu"))
+        # Double precision, since single cannot resolve differences of a large log density.
+        self.probes = torch.empty(0, dtype=torch.float64, device=device)
+        self.sites, self.latent = model.sites, [*model.latents]
+        points = self._draw(6)
+        inspection.refuse_randomness(model, points[0])
+        inspection.refuse_missing_data([model.first, *inspection.records(model, points[:1])])
+        if any(model.first.masks[name] is not True for name in self.latent):
+            if inspection.drop_unused_entries(model, points):
+                points = self._draw(6)
+        self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
+        shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
+        function = OneChain(model.density, shapes, self.num_continuous, len(model.first.masks))
+        self.evaluator: Ladder = _WatchedLadder(function, points[:3], "The model")
+        self._find_probes(points, starts)
+
+    def _find_probes(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
+        valid = self.log_p(points).isfinite()
+        if valid[:3].all():
+            self.probes = points[valid]
+            return
+        guesses = torch.cat([points, self.guesses(32)])
+        if starts is not None:
+            guesses = torch.cat([self.unconstrain(starts, 2, "init"), guesses])
+        self.probes = valid_positions(self, guesses, 4, self.faults)
+        if len(self.probes) == 0:
+            raise inspection.no_valid_start(self.model, guesses[:16])
+        self.audit(self.probes)
+
+    def _draw(self, count: int, from_prior: bool = False) -> Tensor:
+        """Positions from the prior, or alternately from there and near the origin."""
+        guesses = [partial(self.model.guess, from_prior or i % 2 == 1) for i in range(count)]
+        with torch.no_grad():
+            return torch.stack([_until_defined(guess) for guess in guesses]).to(self.probes)
+
+    @cached_property
+    def _prior_sample(self) -> Tensor:
+        slow = len(self.model.first.masks) > 50 or self.cost().per_call > 2e-3
+        with seeded(0, self.device):
+            return self._draw(8 if slow else 24, from_prior=True)
+
+    def guesses(self, count: int) -> Tensor:
+        """A third near the origin, and the rest shuffled from the prior's range."""
+        prior, width = self._prior_sample, self.num_continuous
+        rows = torch.arange(count, device=self.device)
+        points = prior[rows % len(prior)]
+        donors = torch.randint(len(prior), (count, self.dim), device=self.device)
+        shuffled = torch.where((rows < len(prior))[:, None], points, prior.gather(0, donors))
+        origin = (rows % 3 == 2)[:, None]
+        free = torch.where(origin, box(count, width, points), shuffled[:, :width])
+        return torch.cat([free, points[:, width:]], 1)
+
+    def discrete_range(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each discrete coordinate's bounds: infinite where there are none, or they move."""
+        with torch.no_grad():
+            seen = [self.model.bounds_at(point) for point in (*points, *self._prior_sample[:8])]
+        fixed = (torch.stack(seen) == seen[0]).all(0).all(0)
+        lower, upper = seen[0]
+        return torch.where(fixed, lower, -torch.inf), torch.where(fixed, upper, torch.inf)
+
+    def terms(self, position: Tensor) -> Sequence[Tensor]:
+        """The log density, and the elementwise terms that add up to it."""
+        return self.evaluator(position, ("log_p", "terms"))
+
+    def faults(self, position: Tensor) -> Tensor:
+        log_p, terms = self.terms(position)
+        return (~terms.isfinite()).sum(1) + ~log_p.isfinite()
+
+    def logarithmic_columns(self) -> Tensor:
+        names = [name for name, latent in self.model.latents.items() if latent.logarithmic]
+        return self.coordinates.columns(names)
+
+    def _positions(self, latent_values: Tensor) -> Tensor:
+        if not hasattr(self, "_inverse"):
+            width = latent_values.shape[1]
+            function = OneChain(self.model.position_of, {"position": (self.dim,)}, width)
+            self._inverse = Ladder(function, latent_values[:3], None)
+        return self._inverse(latent_values, ("position",))[0]
+
+    def audit(self, points: Tensor) -> None:
+        self.evaluator.audit(points)

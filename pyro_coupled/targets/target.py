@@ -1,0 +1,145 @@
+"""A density of a flat vector, evaluated for a batch of chains."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graphs.cost import Cost
+from ..graphs.recording import Untraceable
+from .evaluators import Evaluator, Names
+from .layout import Layout
+
+
+class State(NamedTuple):
+    """A batch of chains, with what is known at their positions."""
+
+    position: Tensor  # [n, d]
+    log_p: Tensor  # [n]; -inf where the density is zero or undefined
+    grad: Tensor | None = None  # [n, continuous coordinates]
+    values: Tensor | None = None  # [n, sites]; None when they are the position itself
+
+    @property
+    def sites(self) -> Tensor:
+        return self.position if self.values is None else self.values
+
+
+class Target(ABC):
+    """Continuous coordinates come first in the flat vector, and whole numbers after them."""
+
+    evaluator: Evaluator
+    coordinates: Layout  # of a position
+    sites: Layout  # of `State.sites`: latent sites first, then deterministic ones
+    latent: list[str]
+    num_continuous: int
+    probes: Tensor  # a few positions of positive density, where known
+    noisy = False  # whether `log_p` is a random estimate, and so part of the state
+    separate_values = False
+
+    @property
+    def dim(self) -> int:
+        return self.coordinates.size
+
+    @property
+    def device(self) -> torch.device:
+        return self.probes.device
+
+    @property
+    def method(self) -> str:
+        return self.evaluator.method
+
+    def _names(self, grad: bool) -> Names:
+        return ("log_p", *["grad"] * grad, *["values"] * self.separate_values)
+
+    def state(self, position: Tensor, grad: bool = False) -> State:
+        log_p, *rest = self.evaluator(position, self._names(grad))
+        return State(
+            position,
+            zero_if_undefined(log_p),
+            rest[0].nan_to_num(0.0, 0.0, 0.0) if grad else None,
+            rest[-1] if self.separate_values else None,
+        )
+
+    def log_p(self, position: Tensor) -> Tensor:
+        return zero_if_undefined(self.evaluator(position, ("log_p",))[0])
+
+    def gradient(self, position: Tensor) -> Tensor:
+        """Zero where undefined. Any fixed function of the position keeps a move exact."""
+        return self.evaluator(position, ("grad",))[0].nan_to_num(0.0, 0.0, 0.0)
+
+    def cost(self, grad: bool = False) -> Cost:
+        return self.evaluator.cost(self._names(grad))
+
+    @cached_property
+    def has_gradient(self) -> bool:
+        """Whether autograd sees the whole density, judged by finite differences."""
+        points, width = self.probes[:4], self.num_continuous
+        if self.noisy or width == 0:
+            return False
+        try:
+            grad = self.evaluator(points, self._names(True))[1]
+        except (RuntimeError, Untraceable):  # an operation with no derivative
+            return False
+        # One direction along the gradient's largest parts, one along its smallest.
+        signs = torch.arange(width).to(grad).mul(2.4).cos()
+        spread = (grad.abs() + 1).reciprocal()
+        directions = torch.cat(
+            [signs.expand_as(grad), spread * signs, spread * signs.flip(0).abs()]
+        )
+        directions = directions / directions.norm(dim=1, keepdim=True)
+        slopes = (grad.repeat(3, 1) * directions).sum(1)
+        moves = torch.nn.functional.pad(directions, (0, self.dim - width))
+        agreed = judged = torch.zeros_like(slopes, dtype=torch.bool)
+        for step in (1e-5, 1e-2, 1e-3, 1e-7):
+            ends = self.log_p(points.repeat(6, 1) + step * torch.cat([moves, -moves]))
+            measured = (ends[: len(moves)] - ends[len(moves) :]) / (2 * step)
+            judged = judged | measured.isfinite()
+            agreed = agreed | ((measured - slopes).abs() <= 0.02 * slopes.abs() + 1e-3)
+            if agreed.all():
+                break
+        return bool(judged.any() and agreed.sum() >= 0.75 * judged.sum())
+
+    def unconstrain(self, sites: Mapping[str, Any], count: int, argument: str) -> Tensor:
+        """Positions from `count` values of each latent site."""
+        flat = checked_join(self.sites.only(self.latent), sites, count, argument, self.probes)
+        return self._positions(flat)
+
+    def _positions(self, latent_values: Tensor) -> Tensor:
+        return latent_values
+
+    @abstractmethod
+    def guesses(self, count: int) -> Tensor:
+        """Dispersed positions, which may have zero density."""
+
+    def audit(self, points: Tensor) -> None:  # noqa: B027
+        """Check a fast evaluator against the plain function at `points`."""
+
+
+def zero_if_undefined(log_p: Tensor) -> Tensor:
+    """The one rule by which NaN, or an infinite density, rejects a proposal."""
+    return log_p.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def box(count: int, dim: int, like: Tensor) -> Tensor:
+    """Uniform on [-2, 2] in every coordinate."""
+    return 4 * torch.rand(count, dim, dtype=like.dtype, device=like.device) - 2
+
+
+def checked_join(layout: Layout, sites: Any, count: int, argument: str, like: Tensor) -> Tensor:
+    if not isinstance(sites, Mapping) or set(sites) != set(layout.shapes):
+        found = sorted(sites) if isinstance(sites, Mapping) else type(sites).__name__
+        raise ValueError(
+            f"{argument} must give a dict of the sites {[*layout.shapes]}, got {found}"
+        )
+    tensors = {name: torch.as_tensor(value).detach() for name, value in sites.items()}
+    for name, shape in layout.shapes.items():
+        if tensors[name].shape != (count, *shape):
+            raise ValueError(
+                f"{argument} gave shape {[*tensors[name].shape]} for site {name!r}; "
+                f"expected {[count, *shape]}, the site's shape after one entry per chain"
+            )
+    return layout.join(tensors, like, (count,))

@@ -1,0 +1,1 @@
+"""The pilot run, which is frozen before the pairs that count begin."""

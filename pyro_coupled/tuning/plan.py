@@ -1,0 +1,71 @@
+"""From a tuned move and the user's options to a frozen job and its number of pairs."""
+
+from dataclasses import asdict, dataclass
+
+from ..estimates.weights import Schedule
+from ..moves.move import Move
+from ..randomness import derive_seed, seeded
+from ..runs.blocks import check_fits, pair_seconds
+from ..runs.jit import Jit, repays
+from ..runs.pairs import Job
+from ..targets.functions import Quantities, SiteFunction
+from .pilot import Pilot
+from .sizing import FEWEST_PAIRS, choose_schedule, pairs_needed, pilot_meetings
+
+_FEWEST_MAX_STEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for. None leaves a choice to the pilot."""
+
+    precision: float
+    num_pairs: int | None
+    burn_in: int | None
+    horizon: int | None
+    lag: int | None
+    max_steps: int | None
+    sites: list[str] | None
+    keep_draws: bool
+    jit_compile: bool | None
+
+
+def _schedule(pilot: Pilot, move: Move, options: Options) -> tuple[Schedule, int]:
+    """The schedule, and the limit on a pair's coupled steps."""
+    given = {"burn_in": options.burn_in, "horizon": options.horizon, "lag": options.lag}
+    if None not in given.values():
+        return Schedule(**given), options.max_steps or 10 * _FEWEST_MAX_STEPS  # type: ignore[arg-type]
+    meetings = pilot.recall(
+        "meetings", lambda: pilot_meetings(Jit(move, False), pilot.starts, options.max_steps)
+    )
+    precision = options.precision if options.num_pairs is None else 0.3 / options.num_pairs**0.5
+    schedule = pilot.recall(
+        "schedule", lambda: asdict(choose_schedule(meetings, move.cost, precision, given))
+    )
+    # Few pairs are left by then, so the limit is as long as the calls alone take minutes.
+    affordable = int(min(_FEWEST_MAX_STEPS, 40 / move.cost.seconds(2)))
+    return Schedule(**schedule), options.max_steps or max(affordable, int(20 * meetings["longest"]))
+
+
+def plan(
+    pilot: Pilot, move: Move, options: Options, functions: dict[str, SiteFunction]
+) -> tuple[Job, int]:
+    target, starts = pilot.target, pilot.starts
+    with seeded(derive_seed(pilot.seed, "examples"), target.device):
+        examples = starts.states(move, 9)
+        quantities = Quantities(target.sites, examples.sites, functions, options.sites)
+        if "geometry" in pilot.ledger:
+            examples = pilot.typical(move, 9)
+    width = quantities.layout.size
+    check_fits(options.num_pairs or FEWEST_PAIRS, width, 0)
+    centre = quantities(examples).double().median(0).values.nan_to_num(0.0, 0.0, 0.0)
+    centre = pilot.recall("centre", lambda: centre)
+    schedule, max_steps = _schedule(pilot, move, options)
+    job = Job(Jit(move, False), starts, quantities, centre, schedule, max_steps, options.keep_draws)
+    num_pairs = options.num_pairs or pilot.recall(
+        "num_pairs", lambda: pairs_needed(job, options.precision)
+    )
+    check_fits(num_pairs, width, options.keep_draws * (schedule.length + 1))
+    worthwhile = target.evaluator.can_compile and repays(job.cost, num_pairs * pair_seconds(job))
+    job.jit = Jit(move, worthwhile if options.jit_compile is None else options.jit_compile)
+    return job, num_pairs
