@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from . import storage
-from .arguments import check_probability
+from .arguments import check_count, check_probability
 from .estimates import bounds
+from .estimates.intervals import Estimate, Interval
 from .estimates.record import PairRecord
 from .estimates.weights import Schedule
+from .reports.summary import MAX_ROWS, as_dataframe, as_html, as_text
 from .runs.checkpoint import record_from_dict, record_to_dict
 from .targets.layout import Layout
 
@@ -67,6 +69,39 @@ class Result:
         self.replicates = layout.split(record.replicates)
         self.meeting_times = record.meeting_times
         self.num_divergences = int(record.divergences.sum())
+
+    def summary(self, *, max_rows: int | None = MAX_ROWS) -> None:
+        """Print the estimates, then the meeting times, the settings and any warning.
+
+        :param max_rows: the most coordinates to list, shared among the sites. ``None`` lists all.
+        """
+        check_count("max_rows", max_rows, 1, optional=True)
+        print(as_text(self, max_rows))
+
+    def to_dataframe(self) -> Any:
+        """The columns of `summary` for every coordinate, as a ``pandas.DataFrame``."""
+        return as_dataframe(self)
+
+    def __repr__(self) -> str:
+        names = ", ".join([*self.mean][:5] + ["..."] * (len(self.mean) > 5))
+        count = len(self.warnings)
+        doubts = f", {count} warning{'s' * (count > 1)}" if count else ""
+        return f"<Result for {names}: {self.settings.num_pairs} pairs{doubts}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def confidence_interval(self, prob: float = 0.95) -> dict[str, Interval]:
+        """By name, ``(lower, upper)`` for the posterior mean.
+
+        This is Monte Carlo error, which shrinks as pairs are added. For the spread of the
+        posterior itself, see `quantile`.
+        """
+        count = self.settings.num_pairs
+        return {
+            name: Estimate(mean, self.stderr[name], count).confidence_interval(prob)
+            for name, mean in self.mean.items()
+        }
 
     def tv_bound(self, t: int | Sequence[int] | Tensor) -> Tensor:
         """An upper bound on the total variation from the law of X_t to the posterior.

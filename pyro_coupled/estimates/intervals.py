@@ -1,0 +1,58 @@
+"""Estimates with standard errors, and confidence intervals from Student's t."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..arguments import check_probability
+
+_MOST_DEGREES = 100_000  # beyond this, the usual quantiles change only in their fifth digit
+
+
+def _central_mass(angle: float, degrees: int) -> float:
+    """P(|T| ≤ √degrees · tan(angle)), which is a finite series for whole degrees of freedom."""
+    odd, cos = degrees % 2, math.cos(angle)
+    denominators = np.arange(2 + odd, degrees, 2)
+    series = (degrees > 1) + float(np.cumprod((1 - 1 / denominators) * cos**2).sum())
+    if odd:
+        return (angle + math.sin(angle) * cos * series) * 2 / math.pi
+    return math.sin(angle) * series
+
+
+@lru_cache(maxsize=64)
+def critical_value(prob: float, degrees: int) -> float:
+    """The t with P(|T| ≤ t) = `prob`."""
+    degrees, low, high = min(degrees, _MOST_DEGREES), 0.0, math.pi / 2
+    for _ in range(55):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _central_mass(middle, degrees) < prob else (low, middle)
+    return math.sqrt(degrees) * math.tan(high)
+
+
+class Interval(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An average over independent pairs, with its standard error."""
+
+    mean: Tensor
+    stderr: Tensor
+    num_pairs: int
+
+    def confidence_interval(self, prob: float = 0.95) -> Interval:
+        """Covers the exact value with a probability that tends to ``prob`` as pairs are added."""
+        check_probability("prob", prob)
+        half = critical_value(float(prob), self.num_pairs - 1) * self.stderr
+        return Interval(self.mean - half, self.mean + half)
+
+
+def average(replicates: Tensor) -> Estimate:
+    count = len(replicates)
+    return Estimate(replicates.mean(0), replicates.std(0) / count**0.5, count)

@@ -1,0 +1,37 @@
+"""Names for the coordinates of sites, and numbers printed to the digits that their error allows."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+import torch
+from torch import Tensor
+
+
+def label(name: str, index: Sequence[int]) -> str:
+    return f"{name}[{','.join(map(str, index))}]" if len(index) else name
+
+
+def labels(sites: Mapping[str, Tensor]) -> Iterator[str]:
+    """One for each entry of `flattened(sites)`."""
+    for name, value in sites.items():
+        for index in product(*map(range, value.shape)):
+            yield label(name, index)
+
+
+def flattened(sites: Mapping[str, Tensor]) -> Tensor:
+    return torch.cat([value.reshape(-1) for value in sites.values()]).cpu()
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def rounded(value: float, error: float) -> str:
+    """`value`, down to the second digit of `error`."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    last = _exponent(error) - 1
+    if last >= -7 and abs(value) < (1e6 if last > 0 else 1e12):
+        return f"{value:z.{max(0, -last)}f}"
+    return f"{value:.{min(15, max(0, _exponent(value or error) - last))}e}"

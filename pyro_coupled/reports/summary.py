@@ -1,0 +1,112 @@
+"""The summary of a run, as text, as HTML and as a data frame."""
+
+import html
+import textwrap
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from .extras import require
+from .labels import flattened, labels, rounded
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+MAX_ROWS = 20
+_HEADER = ("", "mean", "stderr", "sd", "n_eff")
+_WIDTH, _NAME_WIDTH = 88, 32
+Row = tuple[str, ...]
+
+
+def _shares(sizes: list[int], max_rows: int | None) -> list[int]:
+    """How many rows each site gets. Dealing them in turn keeps a large site from hiding others."""
+    if max_rows is None or sum(sizes) <= max_rows:
+        return sizes
+    shares, left = [0] * len(sizes), max_rows
+    while left:
+        for i, size in enumerate(sizes):
+            if left and shares[i] < size:
+                shares[i], left = shares[i] + 1, left - 1
+    return shares
+
+
+def _short(name: str) -> str:
+    half = (_NAME_WIDTH - 3) // 2
+    return name if len(name) <= _NAME_WIDTH else f"{name[:half]}...{name[-half:]}"
+
+
+def _cells(mean: float, stderr: float, sd: float, n_eff: float) -> Row:
+    if sd == 0 and n_eff != n_eff:  # a constant, whose stderr is rounding alone
+        return f"{mean:.10g}", "0", "0", "-"
+    return rounded(mean, stderr), rounded(stderr, stderr), rounded(sd, sd / 10), f"{n_eff:.0f}"
+
+
+def _rows(result: "Result", max_rows: int | None) -> list[Row]:
+    sizes = [value.numel() for value in result.mean.values()]
+    columns = result.mean, result.stderr, result.sd, result.n_eff
+    rows: list[Row] = []
+    for name, share in zip(result.mean, _shares(sizes, max_rows), strict=True):
+        if share:
+            numbers = (column[name].reshape(-1)[:share].tolist() for column in columns)
+            names = islice(labels({name: result.mean[name]}), share)
+            rows += [(_short(n), *_cells(*row)) for n, *row in zip(names, *numbers, strict=True)]
+    return rows
+
+
+def _hidden(result: "Result", shown: int) -> list[str]:
+    """What the table leaves out, with the coordinate most worth a look."""
+    n_eff = flattened(result.n_eff)
+    if shown == len(n_eff):
+        return []
+    note = f"{len(n_eff) - shown:,} more rows: see summary(max_rows=None) or to_dataframe()."
+    if n_eff.isnan().all():
+        return [note]
+    lowest, place = torch.where(n_eff.isnan(), torch.inf, n_eff).min(0)
+    name = next(islice(labels(result.mean), int(place), None))
+    return [note, f"Lowest n_eff of all: {float(lowest):.0f}, for {_short(name)}."]
+
+
+def _notes(result: "Result", shown: int) -> list[str]:
+    settings = result.settings
+    steps = (result.meeting_times - settings.lag).cpu().sort().values
+    median, late = (int(steps[-(-len(steps) * percent // 100) - 1]) for percent in (50, 99))
+    aim = "" if settings.precision is None else f", precision={settings.precision:g}"
+    return [
+        *_hidden(result, shown),
+        f"Meeting times after the lag: median {median}, 99% within {late}, max {int(steps[-1])}",
+        f"Settings: num_pairs={settings.num_pairs}, burn_in={settings.burn_in}, "
+        f"horizon={settings.horizon}, lag={settings.lag}{aim}, seed={settings.seed}",
+        f"Kernel: {textwrap.shorten(settings.kernel, 2 * _WIDTH - 20, placeholder=' ...')}",
+        f"Evaluation: {settings.evaluation}{', compiled' * settings.compiled}",
+        f"Number of divergences: {result.num_divergences}",
+        *(f"Warning: {warning}" for warning in result.warnings),
+    ]
+
+
+def as_text(result: "Result", max_rows: int | None) -> str:
+    rows = _rows(result, max_rows)
+    widths = [max(map(len, column)) for column in zip(_HEADER, *rows, strict=True)]
+    widths[1:] = [max(10, width + 2) for width in widths[1:]]
+    table = ["".join(map(str.rjust, row, widths)) for row in (_HEADER, *rows)]
+    notes = [textwrap.fill(n, _WIDTH, subsequent_indent="  ") for n in _notes(result, len(rows))]
+    return "\n".join([*table, "", *notes])
+
+
+def as_html(result: "Result") -> str:
+    def line(row: Row, tag: str) -> str:
+        name, *cells = map(html.escape, row)
+        return f"<tr><th>{name}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in cells)}</tr>"
+
+    rows = _rows(result, MAX_ROWS)
+    body = "".join(line(row, "td") for row in rows)
+    notes = "<br>".join(map(html.escape, _notes(result, len(rows))))
+    return (
+        f'<div><table style="text-align: right"><thead>{line(_HEADER, "th")}</thead>'
+        f"<tbody>{body}</tbody></table><p>{notes}</p></div>"
+    )
+
+
+def as_dataframe(result: "Result") -> Any:
+    columns = {name: flattened(getattr(result, name)).numpy() for name in _HEADER[1:]}
+    return require("pandas", "pandas").DataFrame(columns, index=list(labels(result.mean)))
