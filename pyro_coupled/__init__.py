@@ -1,5 +1,6 @@
 """Unbiased posterior estimates for Pyro models, from pairs of coupled MCMC chains."""
 
+from . import plots
 from .couplings.distributions import maximal_coupling
 from .couplings.proposal_pairs import ProposalCoupling
 from .errors import ModelError, NoMeetingError, PerformanceWarning, ReliabilityWarning, StorageError
@@ -11,6 +12,7 @@ from .moves.custom import CoupledKernel
 from .pairs import coupled_chains, meeting_times
 from .proposals.distributions import Independent
 from .proposals.gaussian import Langevin, RandomWalk
+from .reports.inference_data import to_arviz
 from .result import Result
 
 __version__ = "0.1.0"
@@ -35,4 +37,6 @@ __all__ = [
     "coupled_chains",
     "maximal_coupling",
     "meeting_times",
+    "plots",
+    "to_arviz",
 ]

@@ -1,7 +1,9 @@
 """The result of a run."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -9,13 +11,19 @@ from torch import Tensor
 
 from . import storage
 from .arguments import check_count, check_probability
-from .estimates import bounds
+from .errors import ReliabilityWarning, warn
+from .estimates import bounds, measures
+from .estimates.draws import Draws, Histogram, Quantity, name_of
 from .estimates.intervals import Estimate, Interval
 from .estimates.record import PairRecord
+from .estimates.reliability import concerns
 from .estimates.weights import Schedule
 from .reports.summary import MAX_ROWS, as_dataframe, as_html, as_text
 from .runs.checkpoint import record_from_dict, record_to_dict
+from .runs.compute import borrowed_process
 from .targets.layout import Layout
+
+Numbers = float | Sequence[float] | Tensor
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,9 @@ class Result:
     """Estimates by name, for latent sites, deterministic sites and ``functions``.
 
     ``mean`` and ``replicates`` are unbiased. ``sd`` and ``n_eff`` are consistent, not unbiased.
+
+    After a run with ``keep_draws=True``, a ``quantity`` may be chosen afterwards: one of the
+    names, or a function of one draw's dict of them.
     """
 
     def __init__(
@@ -103,6 +114,106 @@ class Result:
             for name, mean in self.mean.items()
         }
 
+    def _draws(self, method: str) -> Draws:
+        if self._record.atoms is None:
+            raise ValueError(
+                f"{method} needs the draws, which this run did not keep. Run again with "
+                "UnbiasedMCMC(..., keep_draws=True)."
+            )
+        return Draws(self._record.atoms, self._layout)
+
+    def _numbers(self, name: str, numbers: Numbers) -> Tensor:
+        centre = self._record.centre
+        tensor = torch.as_tensor(numbers, dtype=centre.dtype, device=centre.device).detach()
+        if tensor.isnan().any():
+            raise ValueError(f"{name} must not hold NaN")
+        return tensor.clone(memory_format=torch.contiguous_format)
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        """The unbiased estimate of a posterior mean, with ``mean`` and ``stderr``."""
+        draws = self._draws("estimate")
+        with borrowed_process():
+            function, shape = draws.function(quantity)
+            record = measures.record_of(self._record, function, math.prod(shape))
+        if math.prod(shape):
+            for doubt in concerns(record, self._schedule, None, lambda _: name_of(quantity)):
+                if doubt not in self.warnings:
+                    warn(doubt, ReliabilityWarning)
+        return Estimate(record.mean, record.stderr, self.settings.num_pairs)._shaped(shape)
+
+    def histogram(self, quantity: Quantity, *, bins: int | Numbers = 30) -> Histogram:
+        """The probability of each bin of a scalar, with ``mean``, ``stderr`` and ``edges``.
+
+        :param bins: increasing edges, for which the estimates are unbiased and so may be negative;
+            or a number of bins to fit to the draws, for which they are consistent.
+        """
+        draws = self._draws("histogram")
+        edges: int | Tensor
+        if isinstance(bins, Integral):
+            check_count("bins", bins, 1)
+            edges = int(bins)
+        else:
+            edges = self._numbers("bins", bins)
+            if edges.dim() != 1 or len(edges) < 2 or not (edges.diff() > 0).all():
+                raise ValueError("bins must be a whole number, or two or more increasing edges")
+        with borrowed_process():
+            return draws.histogram(quantity, edges)
+
+    def cdf(self, quantity: Quantity, points: Numbers) -> Estimate:
+        """P(quantity ≤ point) for each coordinate, unbiased, of shape [*points, *quantity]."""
+        draws, at = self._draws("cdf"), self._numbers("points", points)
+        with borrowed_process():
+            atoms, shape = draws.measure(quantity)
+            return measures.distribution_function(atoms, at.flatten())._shaped((*at.shape, *shape))
+
+    def quantile(self, quantity: Quantity, probs: Numbers) -> Tensor:
+        """The inverse of `cdf`, of shape [*probs, *quantity]. Consistent, not unbiased."""
+        draws, levels = self._draws("quantile"), self._numbers("probs", probs)
+        for level in levels.flatten().tolist():
+            check_probability("probs", level)
+        with borrowed_process():
+            atoms, shape = draws.measure(quantity)
+            return measures.quantiles(atoms, levels.flatten()).reshape((*levels.shape, *shape))
+
+    def covariance(self, quantity: Quantity, other: Quantity | None = None) -> Estimate:
+        """The posterior covariance, unbiased, of shape [*quantity, *other].
+
+        Without ``other``, that of the quantity with itself.
+        """
+        draws = self._draws("covariance")
+        with borrowed_process():
+            first = draws.measure(quantity)
+            second = first if other is None else draws.measure(other)
+            estimate = measures.covariance(first.atoms, second.atoms)
+        return estimate._shaped((*first.shape, *second.shape))
+
+    def get_samples(
+        self,
+        num_samples: int | None = None,
+        *,
+        group_by_chain: bool = False,
+        sites: Sequence[str] | None = None,
+    ) -> dict[str, Tensor]:
+        """Plain MCMC draws after burn-in, in the sites' own dtypes, as ``Predictive`` takes them.
+
+        They come from the first chain of each pair, and lack the correction that removes bias.
+
+        :param num_samples: thin to this many, in all or else for each chain. Up to the number of
+            pairs, the draws are independent.
+        :param group_by_chain: give the shape [num_pairs, steps, ...].
+        :param sites: any of the result's names. The default is every latent site.
+        """
+        check_count("num_samples", num_samples, 1, optional=True)
+        if isinstance(sites, str):
+            raise TypeError(f"sites must be a list of names, such as [{sites!r}]")
+        draws = self._draws("get_samples")
+        if sites is None and (missing := [n for n in self._latent if n not in self.mean]):
+            raise ValueError(
+                f"The run's sites= left out the latent site {missing[0]!r}, which Predictive would "
+                "draw from its prior. Run again with every site, or name those you want here."
+            )
+        return draws.plain(self._latent if sites is None else sites, num_samples, group_by_chain)
+
     def tv_bound(self, t: int | Sequence[int] | Tensor) -> Tensor:
         """An upper bound on the total variation from the law of X_t to the posterior.
 
@@ -118,6 +229,12 @@ class Result:
     def mixing_time(self, level: float = 0.01) -> int:
         """The number of steps after which `tv_bound` is under ``level``: the warm-up needed."""
         check_probability("level", level)
+        if level * self.settings.num_pairs < 1:
+            warn(
+                f"{self.settings.num_pairs} pairs cannot resolve level={level:g}, so the mixing "
+                f"time is likely to be too short. Use num_pairs={math.ceil(10 / level)} or more.",
+                ReliabilityWarning,
+            )
         return bounds.mixing_time(self.meeting_times, self.settings.lag, level)
 
     def _against_plain_chain(self, variances: Tensor) -> AsymptoticVariance:

@@ -52,6 +52,9 @@ class Estimate:
         half = critical_value(float(prob), self.num_pairs - 1) * self.stderr
         return Interval(self.mean - half, self.mean + half)
 
+    def _shaped(self, shape: tuple[int, ...]) -> "Estimate":
+        return Estimate(self.mean.reshape(shape), self.stderr.reshape(shape), self.num_pairs)
+
 
 def average(replicates: Tensor) -> Estimate:
     count = len(replicates)

@@ -35,16 +35,17 @@ class PairRecord(NamedTuple):
 
     @property
     def sd(self) -> Tensor:
-        """NaN where signed weights make the variance estimate negative."""
+        """NaN where the variance estimate is negative, from signed weights, or lost in rounding."""
         second, shift = self.squares / len(self.replicates), self.mean - self.centre
         variance = second - shift**2
-        return torch.where(variance.abs() <= 1e-12 * second, 0.0, variance).sqrt()
+        unresolved = torch.zeros_like(variance).masked_fill(self.varies, torch.nan)
+        return torch.where(variance.abs() <= 1e-12 * second, unresolved, variance).sqrt()
 
     @property
     def varies(self) -> Tensor:
         """The quantities that are finite, and not constant up to rounding."""
         spread = self.stderr * len(self.replicates) ** 0.5
-        return spread.isfinite() & (spread > 1e-12 * self.mean.abs())
+        return spread.isfinite() & (spread > 1e-12 * self.mean.abs().maximum(self.centre.abs()))
 
     @property
     def relative_error(self) -> Tensor:

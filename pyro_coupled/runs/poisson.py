@@ -11,6 +11,7 @@ from ..graphs.cost import Cost
 from ..targets.functions import Quantities
 from ..targets.target import State
 from .jit import Jit
+from .meeting import advance_alone
 from .pairs import Job
 from .seats import Pairs, after_step, line_up, until_met
 
@@ -51,9 +52,8 @@ def _subsample(atoms: Atoms) -> tuple[Tensor, Tensor]:
     count, length, _ = atoms.chain.shape
     order, extra = atoms.pair.argsort(stable=True), atoms.pair.bincount(minlength=count)
     sizes = (length + extra)[:, None]
-    picks = (
-        (torch.rand(count, _ATOMS_PER_MEASURE).to(atoms.weight) * sizes).long().minimum(sizes - 1)
-    )
+    uniforms = torch.rand(count, _ATOMS_PER_MEASURE, dtype=torch.float64, device=sizes.device)
+    picks = (uniforms * sizes).long().minimum(sizes - 1)
     values = atoms.chain[torch.arange(count)[:, None], picks.clamp(max=length - 1)]
     weights, corrections = torch.full_like(values[..., 0], 1 / length), picks >= length
     rows = order[((extra.cumsum(0) - extra)[:, None] + picks - length)[corrections]]
@@ -64,11 +64,12 @@ def _subsample(atoms: Atoms) -> tuple[Tensor, Tensor]:
 def asymptotic_variances(job: Job, count: int) -> Tensor:
     """[count, p] independent unbiased estimates, each from two signed measures."""
     move, width = job.move, len(job.centre)
-    anchor = job.starts.states(move, 1)
-    anchor = move.step(anchor)[0]
+    plain, schedule = Jit(move, False), job.schedule
+    # Any fixed state keeps the estimates unbiased, but a typical one makes them vary far less.
+    anchor = advance_alone(plain, job.starts.states(move, 1), schedule.burn_in + schedule.lag)
     centre = torch.cat([job.centre, job.centre.new_zeros(move.target.dim + 1)])
     changes = {"quantities": _WithState(job.quantities), "centre": centre, "keep_draws": True}
-    record = replace(job, jit=Jit(move, False), **changes).run(2 * count)  # type: ignore[arg-type]
+    record = replace(job, jit=plain, **changes).run(2 * count)  # type: ignore[arg-type]
     atoms = record.atoms
     assert atoms is not None
     means = (record.replicates - centre)[:, :width]
