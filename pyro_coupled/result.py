@@ -135,10 +135,9 @@ class Result:
         with borrowed_process():
             function, shape = draws.function(quantity)
             record = measures.record_of(self._record, function, math.prod(shape))
-        if math.prod(shape):
-            for doubt in concerns(record, self._schedule, None, lambda _: name_of(quantity)):
-                if doubt not in self.warnings:
-                    warn(doubt, ReliabilityWarning)
+        for doubt in concerns(record, self._schedule, None, lambda _: name_of(quantity)):
+            if doubt not in self.warnings:  # those about the run as a whole are not news
+                warn(doubt, ReliabilityWarning)
         return Estimate(record.mean, record.stderr, self.settings.num_pairs)._shaped(shape)
 
     def histogram(self, quantity: Quantity, *, bins: int | Numbers = 30) -> Histogram:

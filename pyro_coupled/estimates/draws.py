@@ -66,6 +66,12 @@ class Draws:
 
     def function(self, quantity: Quantity) -> tuple[measures.RowFunction, tuple[int, ...]]:
         """The quantity as a function of rows of atoms, and its shape."""
+        function, shape = self._function(quantity)
+        if math.prod(shape) == 0:
+            raise ValueError(f"{name_of(quantity)!r} is empty, so there is nothing to estimate")
+        return function, shape
+
+    def _function(self, quantity: Quantity) -> tuple[measures.RowFunction, tuple[int, ...]]:
         if isinstance(quantity, str):
             columns = self._columns(quantity)
             return lambda rows: rows[:, columns], self._layout.shapes[quantity]
@@ -83,8 +89,6 @@ class Draws:
 
     def measure(self, quantity: Quantity) -> Measured:
         function, shape = self.function(quantity)
-        if math.prod(shape) == 0:
-            raise ValueError(f"{name_of(quantity)!r} is empty")
         if isinstance(quantity, str):
             atoms = measures.select(self.atoms, self._columns(quantity))
         else:
