@@ -57,12 +57,21 @@ class Mapped:
     batched: tuple[bool, ...]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        present: list[bool] = []
+
         def one_chain(*own: Tensor) -> Any:
             flags, tensors = iter(self.batched), iter(own)
             out = self.op(
                 *substitute(args, lambda a: next(tensors) if next(flags) else a), **kwargs
             )
-            return tuple(out) if isinstance(out, list) else out
+            if isinstance(out, Tensor):
+                return out
+            present.extend(part is not None for part in out)  # a derivative not asked for is None
+            return tuple(part for part in out if part is not None)
 
         chains = [a for a, flag in zip(flatten(args), self.batched, strict=True) if flag]
-        return torch.vmap(one_chain, in_dims=-1, out_dims=-1)(*chains)
+        out = torch.vmap(one_chain, in_dims=-1, out_dims=-1)(*chains)
+        if not present:
+            return out
+        parts = iter(out)
+        return tuple(next(parts) if flag else None for flag in present)

@@ -22,7 +22,8 @@ def _address(tensor: Tensor) -> int:
 
 
 def _window(tensor: Tensor) -> tuple[Any, ...]:
-    return tensor.storage_offset(), tuple(tensor.shape), tensor.stride(), tensor.dtype
+    reading = tensor.dtype, tensor.is_conj(), tensor.is_neg()
+    return tensor.storage_offset(), tuple(tensor.shape), tensor.stride(), reading
 
 
 def _capacity(tensor: Tensor) -> int:

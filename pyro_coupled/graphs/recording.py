@@ -5,32 +5,29 @@ value is a constant (as in a sequential plate), and can say which line defeated 
 """
 
 import operator
-import os
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import pyro
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .failures import CHECKS
 from .memory import Memory
-from .rewrites import DECOMPOSITIONS, index_with_tensors, one_hot
+from .rewrites import DECOMPOSITIONS, assign_with_tensors, index_with_tensors, one_hot
+from .source import users_line
 from .tape import Node, Tape, flatten, op_name, substitute
 
 aten = torch.ops.aten
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep
-    for path in (torch.__file__, pyro.__file__, os.path.dirname(__file__))
-)
 _SHAPE_ONLY = set(
     "empty_like full_like ones_like zeros_like new_empty new_empty_strided new_full new_ones "
     "new_zeros is_same_size".split()
 )
 _LEAVES_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
-_REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+_READS = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
+_READ_IN_PYTHON = "a tensor's value is read in Python (`if`, `.item()`, `float()`)"
 
 
 class Untraceable(BaseException):
@@ -40,14 +37,7 @@ class Untraceable(BaseException):
     """
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause} at {_users_line()}")
-
-
-def _users_line() -> str:
-    frame: Any = sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith((*_LIBRARIES, "<frozen")):
-        frame = frame.f_back
-    return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
+        super().__init__(f"{cause} at {users_line()}")
 
 
 def _is_mask(index: Any) -> bool:
@@ -72,6 +62,7 @@ class _Recorder(TorchDispatchMode):
         self.literal = literal
         self.nodes: list[Node] = []
         self.guards: list[Tensor] = []
+        self.noise: dict[Node, Untraceable] = {}
         self.memory = Memory(self._emit)
         self._seen: dict[Any, Node] = {}
 
@@ -92,7 +83,9 @@ class _Recorder(TorchDispatchMode):
         name = op_name(op)
         varies = any(map(self.memory.varies, flatten((args, tuple(kwargs.values())))))
         if torch.Tag.nondeterministic_seeded in op.tags:
-            if not self.literal or any(isinstance(a, Tensor) for a in args):
+            if not self.literal:
+                return self._draw(op, args, kwargs)
+            if any(isinstance(a, Tensor) for a in args):
                 raise Untraceable(f"random numbers are drawn ({name})")
         if name in ("detach", "alias", "lift_fresh", "detach_"):
             return op(*args, **kwargs)
@@ -101,7 +94,7 @@ class _Recorder(TorchDispatchMode):
                 return op.decompose(*args, **kwargs)
         if op._schema.is_mutable and torch.Tag.inplace_view not in op.tags:
             return self._mutate(op, args, kwargs, varies)
-        if name in ("_linalg_check_errors", "_is_all_true") and varies:
+        if name in CHECKS and varies:
             return self._guard(name, args[0])
         if not varies and torch.Tag.data_dependent_output in op.tags:
             return op(*args, **kwargs)
@@ -110,7 +103,7 @@ class _Recorder(TorchDispatchMode):
         if not varies and op.is_view and name != "expand":
             return op(*args, **kwargs)
         if torch.Tag.data_dependent_output in op.tags:
-            raise Untraceable("a tensor's value is read in Python (`if`, `.item()`, `float()`)")
+            raise Untraceable(_READ_IN_PYTHON)
         if torch.Tag.dynamic_output_shape in op.tags and varies:
             if name != "index" or any(_is_mask(i) and self.memory.varies(i) for i in args[1]):
                 raise Untraceable(f"a shape depends on a tensor's value ({name})")
@@ -148,6 +141,19 @@ class _Recorder(TorchDispatchMode):
             if part is not None:
                 node = self._emit(operator.getitem, (whole, i), tuple(part.shape), part.dtype)
                 self.memory.bind(part, node)
+        return out
+
+    def _draw(self, op: Any, args: Any, kwargs: Any) -> Tensor:
+        """Random numbers do no harm if unused, like the initial value of a known `pyro.param`."""
+        fault = Untraceable(f"random numbers are drawn ({op_name(op)})")
+        if op._schema.is_mutable:
+            self.memory.protect(kwargs["out"] if "out" in kwargs else args[0])
+        out = op(*args, **kwargs)
+        if not isinstance(out, Tensor):
+            raise fault
+        node = self._emit(op, (), tuple(out.shape), out.dtype)
+        self.noise[node] = fault
+        self.memory.write(out, node)
         return out
 
     def _guard(self, name: str, argument: Tensor) -> Tensor | None:
@@ -202,12 +208,17 @@ class _PythonWatch(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name in _LEAVES_TORCH and self._varies(args[0]):
             raise Untraceable(f"a tensor leaves torch (`{name}`)")
-        if name in _REBUILDS and args:
-            data = args[-1] if name == "new_tensor" else args[0]
-            if isinstance(data, list | tuple) and any(map(self._varies, flatten(data))):
+        if name in _READS and self._varies(args[0]):  # `torch.Tensor([x])` hides it from dispatch
+            raise Untraceable(_READ_IN_PYTHON)
+        if name in _REBUILDS:
+            lists = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
+            if any(map(self._varies, flatten(lists))):
                 raise Untraceable("a tensor is rebuilt from a list (use `torch.stack`)")
         if name == "__getitem__" and any(map(self._varies, flatten(args[1]))):
-            return index_with_tensors(args[0], args[1])
+            return index_with_tensors(*args)
+        if name == "__setitem__":
+            if any(self._varies(i) and not _is_mask(i) for i in flatten(args[1])):
+                return assign_with_tensors(*args)
         if name == "one_hot" and self._varies(args[0]):
             return one_hot(*args, **kwargs)
         return func(*args, **kwargs)
@@ -232,4 +243,8 @@ def record(
             sound = torch.ones((), dtype=torch.bool, device=inputs[0].device)
             outputs.append(torch.stack(recorder.guards).all() if recorder.guards else sound)
     results = [recorder.memory.read(output) for output in outputs]
-    return Tape(sources, recorder.nodes, results).pruned()
+    tape = Tape(sources, recorder.nodes, results).pruned()
+    for node in tape.nodes:
+        if node in recorder.noise:
+            raise recorder.noise[node]
+    return tape

@@ -1,17 +1,26 @@
 """Equivalent forms of operations that would otherwise stop a recording or batch badly."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .tape import flatten
+
 aten = torch.ops.aten
+
+
+def _stacked(part: Any) -> Any:
+    if isinstance(part, list | tuple) and any(isinstance(item, Tensor) for item in flatten(part)):
+        return torch.stack([torch.as_tensor(_stacked(item)) for item in part])
+    return part
 
 
 def index_with_tensors(tensor: Tensor, index: Any) -> Tensor:
     """`tensor[index]`, without reading scalar integer tensors in Python as torch would."""
-    parts = list(index) if isinstance(index, tuple) else [index]
+    parts = [_stacked(part) for part in (index if isinstance(index, tuple) else [index])]
 
     def width(part: Any) -> int:
         if isinstance(part, Tensor) and part.dtype == torch.bool:
@@ -29,6 +38,16 @@ def index_with_tensors(tensor: Tensor, index: Any) -> Tensor:
     return tensor[tuple(rest)]
 
 
+def assign_with_tensors(tensor: Tensor, index: Any, value: Any) -> None:
+    """`tensor[index] = value`, likewise."""
+    places = torch.arange(tensor.numel(), device=tensor.device).view(tensor.shape)
+    cells = index_with_tensors(places, index)
+    new = torch.as_tensor(value, dtype=tensor.dtype, device=tensor.device)
+    new = new.reshape(new.shape[max(0, new.dim() - cells.dim()) :]).expand(cells.shape)
+    written = tensor.flatten().scatter(0, cells.flatten(), new.flatten())
+    tensor.copy_(written.view(tensor.shape))
+
+
 def one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
     count = num_classes if num_classes >= 0 else int(tensor.max()) + 1
     return (tensor[..., None] == torch.arange(count, device=tensor.device)).long()
@@ -37,11 +56,15 @@ def one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
 def _masked_write(
     tensor: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False
 ) -> Any:
-    mask = indices[0]
-    if accumulate or len(indices) > 1 or mask.dtype != torch.bool or value.numel() != 1:
+    *skipped, mask = indices
+    if accumulate or any(i is not None for i in skipped) or mask.dtype != torch.bool:
         return NotImplemented
-    mask = mask.reshape(*mask.shape, *[1] * (tensor.dim() - mask.dim()))
-    return torch.where(mask, value.reshape(()).to(tensor), tensor)
+    rest = tensor.dim() - len(skipped) - mask.dim()
+    if math.prod(value.shape[: max(0, value.dim() - rest)]) != 1:
+        return NotImplemented
+    mask = mask.reshape((*mask.shape, *[1] * rest))
+    value = value.reshape(value.shape[max(0, value.dim() - rest) :])
+    return torch.where(mask, value.to(tensor), tensor)
 
 
 def _logistic_loss(
@@ -64,6 +87,7 @@ DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
     aten.index_put.default: _masked_write,
     aten.binary_cross_entropy_with_logits.default: _logistic_loss,
     aten.log_sigmoid_forward.default: _log_sigmoid,
+    aten.masked_fill.Tensor: lambda x, mask, value: torch.where(mask, value.to(x), x),
     aten.dot.default: lambda a, b: (a * b).sum(),
     aten.addmm.default: _add_product,
     aten.addmv.default: _add_product,

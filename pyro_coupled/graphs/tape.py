@@ -35,6 +35,9 @@ class Node:
     def parents(self) -> Iterator["Node"]:
         return (a for a in flatten((self.args, tuple(self.kwargs.values()))) if isinstance(a, Node))
 
+    def cast(self, dtype: torch.dtype) -> "Node":
+        return Node(torch.ops.aten._to_copy.default, (self,), {"dtype": dtype}, self.shape, dtype)
+
 
 def _unpickle_node(namespace: str | None, op: Any, *fields: Any) -> Node:
     return Node(operator.attrgetter(f"{namespace}.{op}")(torch.ops) if namespace else op, *fields)
@@ -62,6 +65,15 @@ def op_name(op: Any) -> str:
     return op.overloadpacket.__name__ if isinstance(op, OpOverload) else ""
 
 
+def _makes_default_dtype(node: Node) -> bool:
+    """Whether `node` makes fractions from integers, as `k / 2` does."""
+    if torch.Tag.pointwise not in getattr(node.op, "tags", ()) or "dtype" in node.kwargs:
+        return False
+    kinds = [a.dtype for a in node.args if isinstance(a, Node | Tensor)]
+    whole = not any(kind and (kind.is_floating_point or kind.is_complex) for kind in kinds)
+    return whole and node.dtype is not None and node.dtype.is_floating_point
+
+
 @dataclass(frozen=True)
 class Tape:
     inputs: list[Node]
@@ -77,9 +89,14 @@ class Tape:
                 needed.update(node.parents())
         return Tape(self.inputs, [node for node in self.nodes if node in needed], outputs)
 
-    def to(self, dtype: torch.dtype, device: torch.device) -> "Tape":
-        """The same computation on `device`, with all floating-point arithmetic in `dtype`."""
-        copies: dict[Node, Node] = {}
+    def to(
+        self, dtype: torch.dtype | None, device: torch.device, given: dict[Node, Node] | None = None
+    ) -> "Tape":
+        """The same computation on `device`, with all floating-point arithmetic in any `dtype`.
+
+        `given` holds nodes that have been converted already.
+        """
+        copies = dict(given or {})
         constants: dict[int, Tensor] = {}
 
         def convert(item: Any) -> Any:
@@ -89,20 +106,32 @@ class Tape:
                 if id(item) not in constants:
                     constants[id(item)] = item.to(device, convert(item.dtype))
                 return constants[id(item)]
-            if isinstance(item, torch.dtype) and item.is_floating_point:
-                return dtype
+            if isinstance(item, torch.dtype) and dtype is not None:
+                return (
+                    dtype.to_complex()
+                    if item.is_complex
+                    else dtype
+                    if item.is_floating_point
+                    else item
+                )
             return device if isinstance(item, torch.device) else item
 
         nodes = []
         for node in self.inputs + self.nodes:
+            if node in copies:
+                continue
             args, kwargs = substitute((node.args, node.kwargs), convert)
             if op_name(node.op) == "_to_copy" and args[0].dtype == convert(node.dtype):
                 copies[node] = args[0]
-            else:
-                copies[node] = Node(node.op, args, kwargs, node.shape, convert(node.dtype))
+                continue
+            if dtype is not None and _makes_default_dtype(node):
+                first = next(a for a in args if isinstance(a, Node))
+                nodes.append(first.cast(dtype))
+                args = tuple(nodes[-1] if a is first else a for a in args)
+            copies[node] = Node(node.op, args, kwargs, node.shape, convert(node.dtype))
+            if node.op is not None:
                 nodes.append(copies[node])
-        count = len(self.inputs)
-        return Tape(nodes[:count], nodes[count:], substitute(self.outputs, convert))
+        return Tape(substitute(self.inputs, convert), nodes, substitute(self.outputs, convert))
 
     def source(self) -> tuple[str, dict[str, Any]]:
         """The text of a function `run`, and the objects that it names."""

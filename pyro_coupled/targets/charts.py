@@ -7,17 +7,23 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-import pyro.distributions as dist
 import torch
-from pyro.distributions import constraints
 from torch import Tensor
 from torch import distributions as td
+from torch.nn.functional import pad, softplus
 
-from .scoring import Term, elementwise_support, is_plain_transformed, pad_right, peel
+from .flags import SCALAR_RANGES
+from .scoring import Term, score
+from .wrappers import elementwise, peel, scores_like
 
 Shape = tuple[int, ...]
-_ANGLES = (td.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _RADIAL_STIFFNESS = 8.0
+
+
+def _log_sigmoids(free: Tensor) -> tuple[Tensor, Tensor]:
+    """log p and log(1 - p) at p = sigmoid(free), however near p is to either end."""
+    log_complement = -softplus(free, threshold=37)
+    return free + log_complement, log_complement
 
 
 class Chart(ABC):
@@ -34,6 +40,13 @@ class Chart(ABC):
 
     @abstractmethod
     def inverse(self, value: Tensor) -> Tensor: ...
+
+    def log_prob(self, fn: Any, free: Tensor) -> Tensor | None:
+        """The density of `fn`, where the coordinates hold digits that the value has lost.
+
+        Beta(0.1, 0.1) has 1% of its mass on values that round to 1 in double precision.
+        """
+        return None
 
 
 class Identity(Chart):
@@ -60,7 +73,7 @@ class Range(Chart):
             return self.upper - free.exp(), Term(free, [])
         # The log of a negative width is NaN, which rejects bounds that have crossed.
         width = torch.as_tensor(self.upper - self.lower, dtype=free.dtype)
-        log_slope = width.log() + free - 2 * torch.nn.functional.softplus(free, threshold=37)
+        log_slope = width.log() + torch.add(*_log_sigmoids(free))
         return self.lower + width * free.sigmoid(), Term(log_slope, [])
 
     def inverse(self, value: Tensor) -> Tensor:
@@ -69,6 +82,65 @@ class Range(Chart):
         if self.lower is None:
             return (self.upper - value).log()
         return (value - self.lower).log() - (self.upper - value).log()
+
+    def log_prob(self, fn: Any, free: Tensor) -> Tensor | None:
+        if scores_like(fn, td.Beta) and fn.support is td.Beta.support:
+            a, b = fn.concentration1, fn.concentration0
+            log_p, log_q = _log_sigmoids(free)
+            return (a - 1) * log_p + (b - 1) * log_q + ((a + b).lgamma() - a.lgamma() - b.lgamma())
+        if scores_like(fn, td.Gamma) and fn.support is td.Gamma.support:
+            a, rate = fn.concentration, fn.rate
+            return (a - 1) * free - rate * free.exp() + (a * rate.log() - a.lgamma())
+        return None
+
+
+class OpenRange(Range):
+    """Bounds given as tensors, some of whose elements may be infinite."""
+
+    def _cases(self, like: Tensor) -> Chart:
+        lower = torch.as_tensor(-math.inf if self.lower is None else self.lower).to(like)
+        upper = torch.as_tensor(math.inf if self.upper is None else self.upper).to(like)
+        no_lower, no_upper, shape = lower == -math.inf, upper == math.inf, self.shape
+        lower = torch.where(no_lower, torch.where(no_upper, 0.0, upper - 1), lower)
+        upper = torch.where(no_upper, lower + 1, upper)
+        above = Either(shape, no_upper, Range(shape, lower, None), Range(shape, lower, upper))
+        below = Either(shape, no_upper, Identity(shape), Range(shape, None, upper))
+        return Either(shape, no_lower, below, above)
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
+        return self._cases(free).forward(free)
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return self._cases(value).inverse(value)
+
+
+class Simplex(Chart):
+    """Torch's stick-breaking coordinates, worked in logs: its own transform clamps them."""
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape)
+        self.free_shape = (*shape[:-1], shape[-1] - 1)
+
+    def _offset(self, like: Tensor) -> Tensor:
+        return torch.arange(self.shape[-1] - 1, 0, -1).to(like).log()
+
+    def _logs(self, free: Tensor) -> Tensor:
+        broken, left = _log_sigmoids(free - self._offset(free))
+        return pad(broken, (0, 1)) + pad(left.cumsum(-1), (1, 0))
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
+        logs = self._logs(free)
+        return logs.exp(), Term(logs.sum(-1), [])
+
+    def inverse(self, value: Tensor) -> Tensor:
+        after = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        return value[..., :-1].log() - after.log() + self._offset(value)
+
+    def log_prob(self, fn: Any, free: Tensor) -> Tensor | None:
+        if not scores_like(fn, td.Dirichlet):
+            return None
+        a = fn.concentration
+        return ((a - 1) * self._logs(free)).sum(-1) + (a.sum(-1).lgamma() - a.lgamma().sum(-1))
 
 
 class Bijection(Chart):
@@ -88,20 +160,43 @@ class Bijection(Chart):
 class Pushed(Chart):
     """The chart of a base distribution, followed by a `TransformedDistribution`'s transforms."""
 
-    def __init__(self, shape: Shape, base: Chart, transforms: list[td.Transform]) -> None:
+    def __init__(
+        self, shape: Shape, base: Chart, transforms: list[td.Transform], event_dim: int
+    ) -> None:
         super().__init__(shape)
-        self.base, self.transform = base, td.ComposeTransform(transforms)
-        self.free_shape, self.exact = base.free_shape, False
+        self.base, self.transforms, self.rank = base, transforms, len(shape) - event_dim
+        self.free_shape = base.free_shape
+
+    def _by_event(self, terms: Tensor) -> Tensor:
+        return terms.flatten(self.rank).sum(-1) if terms.dim() > self.rank else terms
+
+    def _push(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        total = value.new_zeros(self.shape[: self.rank])
+        for transform in self.transforms:
+            inner, value = value, transform(value)
+            log_slope = transform.log_abs_det_jacobian(inner, value)
+            if isinstance(domain := elementwise(transform.domain), SCALAR_RANGES):
+                total = total + self._by_event(torch.where(domain.check(inner), 0.0, math.nan))
+            total = total + self._by_event(log_slope)
+        return value, total
 
     def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
         inner, term = self.base.forward(free)
-        value = self.transform(inner)
-        log_slope = self.transform.log_abs_det_jacobian(inner, value).flatten()
-        parts = [log_slope] if term is None else [log_slope, term.defined().flatten()]
-        return value, Term(torch.cat(parts), [])
+        value, total = self._push(inner)
+        return value, Term(total if term is None else total + self._by_event(term.defined()), [])
 
     def inverse(self, value: Tensor) -> Tensor:
-        return self.base.inverse(self.transform.inv(value))
+        for transform in reversed(self.transforms):
+            value = transform.inv(value)
+        return self.base.inverse(value)
+
+    def log_prob(self, fn: Any, free: Tensor) -> Tensor | None:
+        if not scores_like(fn, td.TransformedDistribution):
+            return None
+        inner, peeled = self.base.forward(free)[0], peel(fn.base_dist)
+        known = self.base.log_prob(peeled.base, free)
+        term = score(peeled, inner, inside=self.base.exact, known=known)
+        return self._by_event(term.defined()) - self._push(inner)[1]
 
 
 class Sphere(Chart):
@@ -158,6 +253,20 @@ class Triangle(Chart):
         return below if self.unit else torch.cat([below, factor.diagonal(0, -2, -1).log()], -1)
 
 
+class Atom(Chart):
+    """A point mass inside a mixture. The idle coordinate gets a standard normal law."""
+
+    def __init__(self, shape: Shape, point: Tensor) -> None:
+        super().__init__(shape)
+        self.point = point
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
+        return self.point.expand(self.shape), Term(-(free * free + math.log(math.tau)) / 2, [])
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return torch.zeros_like(value)
+
+
 class Either(Chart):
     """The chart of one of two distributions, by a mask."""
 
@@ -166,6 +275,9 @@ class Either(Chart):
     def __init__(self, shape: Shape, mask: Tensor, chosen: Chart, otherwise: Chart) -> None:
         super().__init__(shape)
         self.mask, self.charts = mask, (chosen, otherwise)
+        self.has_atom: bool = any(
+            isinstance(c, Atom) or getattr(c, "has_atom", 0) for c in self.charts
+        )
 
     def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
         values, terms = zip(*(chart.forward(free) for chart in self.charts), strict=True)
@@ -174,139 +286,3 @@ class Either(Chart):
 
     def inverse(self, value: Tensor) -> Tensor:
         return torch.where(self.mask, *(chart.inverse(value) for chart in self.charts))
-
-
-class Integers(Chart):
-    """Whole numbers. One out of bounds is flagged, and the model sees the nearest bound."""
-
-    discrete = True
-
-    def __init__(self, shape: Shape, lower: Any = None, upper: Any = None) -> None:
-        super().__init__(shape)
-        self.lower = torch.as_tensor(-math.inf if lower is None else lower, dtype=torch.float64)
-        self.upper = torch.as_tensor(math.inf if upper is None else upper, dtype=torch.float64)
-
-    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
-        value = free.minimum(self.upper.to(free)).maximum(self.lower.to(free))
-        return value, Term(free.new_zeros(()), [value == free])
-
-    def inverse(self, value: Tensor) -> Tensor:
-        return value
-
-
-class OneHot(Integers):
-    def __init__(self, shape: Shape) -> None:
-        super().__init__(shape, 0, shape[-1] - 1)
-        self.free_shape = shape[:-1]
-
-    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
-        index, term = super().forward(free)
-        return (index[..., None] == torch.arange(self.shape[-1]).to(index)).to(free), term
-
-    def inverse(self, value: Tensor) -> Tensor:
-        return value.argmax(-1).to(value)
-
-
-class Counts(Integers):
-    """Counts with a fixed total, as running sums: a step moves a count between neighbours."""
-
-    def __init__(self, shape: Shape, total: Any) -> None:
-        super().__init__(shape, 0, pad_right(total, 1))
-        self.free_shape = (*shape[:-1], shape[-1] - 1)
-
-    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
-        end = self.upper.to(free).expand(*self.shape[:-1], 1)
-        counts = torch.cat([free, end], -1) - torch.cat([torch.zeros_like(end), free], -1)
-        return counts.clamp(min=0), Term(free.new_zeros(()), [counts >= 0])
-
-    def inverse(self, value: Tensor) -> Tensor:
-        return value.cumsum(-1)[..., :-1]
-
-
-def _finite_bound(bound: Any) -> Any:
-    return None if isinstance(bound, float) and math.isinf(bound) else bound
-
-
-def _chart_of_support(support: Any, shape: Shape) -> Chart:
-    lower, upper = (_finite_bound(getattr(support, f"{s}_bound", None)) for s in ("lower", "upper"))
-    if isinstance(support, type(constraints.boolean)):
-        return Integers(shape, 0, 1)
-    if isinstance(support, type(constraints.one_hot)):
-        return OneHot(shape)
-    if isinstance(support, constraints.multinomial):
-        return Counts(shape, upper)
-    if support.event_dim == 0 and (support.is_discrete or support is constraints.integer):
-        return Integers(shape, lower, upper)
-    if support.event_dim == 0 and (lower is not None or upper is not None):
-        return Range(shape, lower, upper)
-    if isinstance(support, type(constraints.real) | constraints.interval):
-        return Identity(shape)
-    if isinstance(support, type(constraints.sphere)):
-        return Sphere(shape)
-    if isinstance(support, type(constraints.lower_cholesky)):
-        return Triangle(shape)
-    if isinstance(support, type(constraints.unit_lower_cholesky)):
-        return Triangle(shape, unit=True)
-    if isinstance(
-        support, type(constraints.positive_definite) | type(constraints.positive_semidefinite)
-    ):
-        return Triangle(shape, squared=True)
-    if hasattr(support, "leaf_times"):  # coalescent times: ordered, and checked against the leaves
-        chart = Bijection(shape, td.biject_to(constraints.ordered_vector))
-        chart.exact = False
-        return chart
-    return Bijection(shape, td.biject_to(support))
-
-
-def _chart_of_mixture(fn: Any, shape: Shape) -> Chart:
-    """The chart of the smallest range that holds every component."""
-    chart = chart_of(fn.component_distribution, shape)
-    if isinstance(chart, Pushed | Either):
-        chart = Identity(shape)
-    axis = -1 - len(fn.event_shape)
-    for side, extreme in (("lower", torch.amin), ("upper", torch.amax)):
-        bound = getattr(chart, side, None)
-        if isinstance(bound, Tensor) and bound.dim() >= -axis:
-            setattr(chart, side, extreme(bound, axis))
-    chart.exact = False
-    return chart
-
-
-def chart_of(fn: Any, shape: Shape) -> Chart:
-    """Raises `NotImplementedError` for a support with no known coordinates."""
-    base = peel(fn).base
-    if isinstance(base, _ANGLES):
-        return Circle(shape)
-    if isinstance(base, td.MixtureSameFamily):
-        return _chart_of_mixture(base, shape)
-    if isinstance(base, dist.MaskedMixture):
-        chosen, otherwise = (chart_of(part, shape) for part in (base.component1, base.component0))
-        mask = pad_right(base.mask, len(base.event_shape))
-        if isinstance(chosen, Integers) and isinstance(otherwise, Integers):
-            lower = torch.where(mask, chosen.lower, otherwise.lower)
-            return Integers(shape, lower, torch.where(mask, chosen.upper, otherwise.upper))
-        if all(isinstance(chart, Identity | Range) for chart in (chosen, otherwise)):
-            return Either(shape, mask, chosen, otherwise)
-        return _chart_of_support(elementwise_support(base.component0), shape)
-    if is_plain_transformed(base) and all(transform.bijective for transform in base.transforms):
-        inner_shape = td.ComposeTransform(base.transforms).inverse_shape(torch.Size(shape))
-        inner = chart_of(base.base_dist, tuple(inner_shape))
-        if inner.discrete:
-            raise NotImplementedError("a transformed discrete distribution")
-        if not isinstance(inner, Identity) or not _lands_on_known_range(base):
-            return Pushed(shape, inner, base.transforms)
-    if base.support is None or constraints.is_dependent(base.support):
-        raise NotImplementedError("no declared support")
-    return _chart_of_support(elementwise_support(base), shape)
-
-
-def _lands_on_known_range(fn: Any) -> bool:
-    """Whether the transforms map the whole real line onto the support that `fn` declares."""
-    unbounded = all(_is_real(transform.codomain) for transform in fn.transforms[:-1])
-    return unbounded and all(_is_real(transform.domain) for transform in fn.transforms)
-
-
-def _is_real(constraint: Any) -> bool:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return isinstance(constraint, type(constraints.real))

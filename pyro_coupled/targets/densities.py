@@ -13,6 +13,7 @@ from ..graphs.recording import Untraceable, record
 from .evaluators import Evaluator, Names, OneChain, is_outside_domain, with_gradient
 from .ladder import Ladder
 from .layout import Layout
+from .scoring import trace_warnings_off
 from .target import State, Target, box, zero_if_undefined
 
 _WIDE, _NUMBERS = 1000, 2**23
@@ -28,7 +29,12 @@ class _Direct(Evaluator):
         self._log_prob, self._example = log_prob, example
 
     def _checked(self, points: Tensor, _: Names) -> list[Tensor]:
+        version = 0 if points.is_inference() else points._version
         log_p = self._log_prob(points)
+        if not points.is_inference() and points._version != version:
+            raise ValueError(
+                "log_prob must not change its argument. Write `x = x - a` for `x -= a`."
+            )
         if not isinstance(log_p, Tensor) or log_p.shape != points.shape[:-1]:
             found = [*log_p.shape] if isinstance(log_p, Tensor) else type(log_p).__name__
             raise ValueError(
@@ -84,6 +90,15 @@ class LogProbTarget(_Unconstrained):
         super().__init__(Layout.of({"x": points[0]}), points)
         self.evaluator = _Direct(log_prob, self.probes)
 
+    def audit(self, points: Tensor) -> None:
+        together = self.log_p(points)
+        apart = torch.cat([self.log_p(point[None]) for point in points])
+        if not torch.allclose(together, apart, 1e-3, 1e-3):
+            raise ValueError(
+                "log_prob gives a point another value in a batch than alone. It must draw no "
+                "random numbers, and reduce over the last dimension only, as `x.sum(-1)` does."
+            )
+
 
 class OpaqueTarget(LogProbTarget):
     """The place of a density for a user's own kernel, which keeps its target to itself."""
@@ -111,7 +126,8 @@ class PotentialTarget(_Unconstrained):
         return torch.cat([points, points[:1] + 0.1 * offsets, points[:1] - 0.2 * offsets])
 
     def _density(self, point: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
-        energy = torch.as_tensor(self._potential_fn(self.coordinates.restore(point)))
+        with trace_warnings_off():
+            energy = torch.as_tensor(self._potential_fn(self.coordinates.restore(point.clone())))
         if energy.numel() != 1:
             raise ValueError(f"potential_fn must return a scalar, got shape {[*energy.shape]}")
         return {"log_p": -energy.reshape(()).to(point)}

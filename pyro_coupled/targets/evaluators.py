@@ -1,6 +1,7 @@
 """Three ways to evaluate, for many chains, a function written for one."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,11 +12,14 @@ import torch
 from torch import Tensor
 
 from .. import batches
-from ..graphs.batching import batch, reusing_memory
+from ..graphs.batching import batch
 from ..graphs.compiling import Compiled
 from ..graphs.cost import Cost, tape_cost
+from ..graphs.failures import RAISING
+from ..graphs.precision import promoted, widest_dtype
 from ..graphs.recording import record
-from ..graphs.tape import Node, Tape
+from ..graphs.reuse import reusing_memory
+from ..graphs.tape import Node, Tape, op_name
 
 Names = tuple[str, ...]
 _CACHE_NUMBERS = 2**20  # alive at once; larger chunks fall out of the processor's cache
@@ -47,9 +51,10 @@ class OneChain:
 
 def is_outside_domain(error: Exception) -> bool:
     """Whether torch raised `error` to say that the density is not defined at this point."""
-    failed_validation = str(error).startswith(("Expected parameter", "Expected value argument"))
+    # Pyro's traces put a line of their own in front of torch's message.
+    failed_validation = re.search(r"^Expected (parameter|value argument) ", str(error), re.M)
     return isinstance(error, torch.linalg.LinAlgError) or (
-        isinstance(error, ValueError) and failed_validation
+        isinstance(error, ValueError) and failed_validation is not None
     )
 
 
@@ -148,6 +153,7 @@ class Mapped(Looped):
     """The plain function under `vmap`."""
 
     method = "vmap"
+    trusted = False  # whether it has passed an audit
 
     def evaluate(self, points: Tensor, names: Names) -> Sequence[Tensor]:
         def mapped(rows: Tensor, wanted: Names) -> Any:
@@ -155,7 +161,9 @@ class Mapped(Looped):
 
         try:
             return with_gradient(mapped, points, names, self.function.num_continuous)
-        except torch.linalg.LinAlgError:
+        except Exception:  # the loop tells a chain outside the domain from a fault of the user's
+            if not self.trusted:
+                raise
             return super().evaluate(points, names)
 
     def cost(self, names: Names) -> Cost:
@@ -179,7 +187,10 @@ class Traced(Evaluator):
         self._example = example
         with torch.no_grad():
             self.native = record(outputs, [example[: self.split], example[self.split :]])
-        self.promoted = self.native.to(example.dtype, example.device)
+        self.function, self._dtype = function, widest_dtype(self.native)
+        self.promoted = promoted(self.native, self._dtype, example.device, self.native.inputs[1])
+        self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
+        self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
         self._programs: dict[Names, tuple[Callable[..., Any], Cost]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -189,7 +200,7 @@ class Traced(Evaluator):
         """Move the programs already built, without evaluating anything."""
         tapes = {names: batch(self._tape(names)) for names in self._programs}
         for names, tape in tapes.items():
-            self._programs[names] = tape.to(self._example.dtype, device).function(), tape_cost(tape)
+            self._programs[names] = tape.to(None, device).function(), tape_cost(tape)
 
     def _tape(self, names: Names) -> Tape:
         """The one-chain tape of `names`, and of whether its guards held if it has any."""
@@ -213,9 +224,10 @@ class Traced(Evaluator):
                 return [*outputs, torch.zeros_like(continuous)]
             return [*outputs, *torch.autograd.grad(log_p, continuous)]
 
-        continuous = self._example[: self.split].clone().requires_grad_()
+        example = self._example.to(self._dtype)
+        continuous = example[: self.split].clone().requires_grad_()
         with torch.enable_grad():
-            return record(both, [continuous, self._example[self.split :]])
+            return record(both, [continuous, example[self.split :]])
 
     def _program(self, names: Names) -> tuple[Callable[..., Any], Cost]:
         if names not in self._programs:
@@ -226,14 +238,30 @@ class Traced(Evaluator):
 
     def replay(self, tape: Tape, points: Tensor) -> list[Tensor]:
         """Every output of a one-chain tape, chain by chain."""
-        run = tape.function()
-        rows = [run(point[: self.split], point[self.split :]) for point in points]
-        outputs = [torch.stack(output).to(points.device) for output in zip(*rows, strict=True)]
-        return _guarded(self.names, outputs)
+        run, rows = tape.function(), []
+        for point in points.to(tape.inputs[0].dtype):
+            try:
+                outputs = [
+                    o.to(point.device) for o in run(point[: self.split], point[self.split :])
+                ]
+                rows.append(_guarded(self.names, outputs))
+            except torch.linalg.LinAlgError:
+                rows.append([self.function.undefined(point, name) for name in self.names])
+        return [torch.stack(output).to(points) for output in zip(*rows, strict=True)]
 
     def evaluate(self, points: Tensor, names: Names) -> tuple[Tensor, ...]:
+        if points.dtype != self._dtype:
+            wide = self.evaluate(points.to(self._dtype), names)
+            return tuple(output.to(points.dtype) for output in wide)
         columns = points.T.contiguous()
-        outputs = self._program(names)[0](columns[: self.split], columns[self.split :])
+        try:
+            outputs = self._program(names)[0](columns[: self.split], columns[self.split :])
+        except torch.linalg.LinAlgError:  # some factorisations can only fail for the whole batch
+            if "log_p" not in self.names:
+                raise
+            if len(points) == 1:
+                return tuple(self.function.undefined(points[0], name)[None] for name in names)
+            return batches.join([self.evaluate(half, names) for half in points.chunk(2)])
         return tuple(_guarded(names, [output.t() for output in outputs]))
 
     def cost(self, names: Names) -> Cost:

@@ -26,7 +26,7 @@ class BatchedFunction:
         self.evaluator = Ladder(plain, examples[:4], f"The function {name!r}")
 
     def _one(self, row: Tensor) -> Tensor:
-        output = self._function(self._sites.restore(row))
+        output = self._function(self._sites.restore(row.clone()))
         try:
             return torch.as_tensor(output)
         except (TypeError, RuntimeError, ValueError):

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..errors import ModelError, PerformanceWarning, warn
 from ..graphs.cost import Cost
+from ..graphs.failures import caught_failure
 from ..graphs.recording import Untraceable
-from .evaluators import Evaluator, Looped, Mapped, Names, OneChain, Traced
+from .evaluators import Evaluator, Looped, Mapped, Names, OneChain, Traced, is_outside_domain
 
 _NEGLIGIBLE = -1e12  # a log density so low that rounding decides whether it is finite
 
@@ -41,14 +42,32 @@ class Ladder(Evaluator):
         self._work = Cost(0.0, 2e-8 * numbers, 10 * numbers)
         self.plain = Looped(function, self._work)
         self.rung: Evaluator = self.plain
-        try:
-            self.rung = Traced(function, points[0])
-        except ModelError:
-            raise
-        except (Untraceable, Exception) as error:  # the plain run repeats it if it is the user's
-            self._step_down(str(error))
-            self._cause = str(error)
+        self._trace(function, points)
+        if not isinstance(self.rung, Traced) or self.rung.can_fail:
+            self._look_for_handlers(function, points)
         self.audit(points)
+        if self.rung is self.plain:
+            self._warn()
+
+    def _trace(self, function: OneChain, points: Tensor) -> None:
+        for point in points:
+            try:
+                self.rung = Traced(function, point)
+                return
+            except ModelError:
+                raise
+            except (Untraceable, Exception) as error:  # a plain run repeats it if it is the user's
+                self._cause = str(error)
+                if not isinstance(error, Exception) or not is_outside_domain(error):
+                    break
+        self.rung = Mapped(function, self._work)
+
+    def _look_for_handlers(self, function: OneChain, points: Tensor) -> None:
+        with torch.no_grad():
+            line = caught_failure(lambda: function(points[0].clone(), tuple(function.shapes)))
+        if line:
+            self._cause = f"a failed factorisation or check is caught (`try`) around {line}"
+            self.rung = self.plain
 
     @property
     def method(self) -> str:  # type: ignore[override]
@@ -56,17 +75,29 @@ class Ladder(Evaluator):
 
     @property
     def can_compile(self) -> bool:  # type: ignore[override]
-        return isinstance(self.rung, Traced)
+        return self.rung.can_compile
 
     def _step_down(self, cause: str) -> None:
         self._cause = self._cause or cause
         is_mapped = isinstance(self.rung, Mapped)
         self.rung = self.plain if is_mapped else Mapped(self.plain.function, self._work)
 
+    def _strictly(self, points: Tensor, known: Sequence[Tensor], names: Names) -> Sequence[Tensor]:
+        """The current rung's outputs. An untried `vmap` must manage the valid rows by itself."""
+        if isinstance(self.rung, Mapped) and not self.rung.trusted:
+            valid = known[0].isfinite() if names[0] == "log_p" else slice(None)
+            try:
+                self.rung.evaluate(points[valid] if len(points[valid]) else points, names)
+            except torch.linalg.LinAlgError:
+                if len(points[valid]):
+                    raise
+            self.rung.trusted = True
+        return self.rung.evaluate(points, names)
+
     def _disagreement(self, points: Tensor, known: Sequence[Tensor]) -> str | None:
         rung, names = self.rung, tuple(self.plain.function.shapes)
         try:
-            found = rung.evaluate(points, names)
+            found = self._strictly(points, known, names)
             if isinstance(rung, Traced):
                 # In two steps, because the batched form may hold more digits than the model does.
                 tolerance = torch.finfo(points.dtype).eps ** 0.35
@@ -85,9 +116,14 @@ class Ladder(Evaluator):
         known = self.plain.evaluate(points, tuple(self.plain.function.shapes))
         while self.rung is not self.plain and (cause := self._disagreement(points, known)):
             self._step_down(cause)
-        if self.rung is self.plain and self._subject:
+        if self.rung is self.plain:
+            self._warn()
+
+    def _warn(self) -> None:
+        subject, self._subject = self._subject, None
+        if subject:
             warn(
-                f"{self._subject} is evaluated one chain at a time, which is far slower, because "
+                f"{subject} is evaluated one chain at a time, which is far slower, because "
                 f"{self._cause}. Use tensor operations there, such as `torch.where` for `if`.",
                 PerformanceWarning,
             )

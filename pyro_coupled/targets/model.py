@@ -1,6 +1,7 @@
 """A Pyro model written for one chain, as a density of a flat vector."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,14 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
-from .charts import Chart, Integers
+from .charts import Chart
 from .evaluators import Names
+from .flags import parameter_flags
+from .lattices import Integers
 from .layout import Layout
-from .model_run import BoundModel, Record
+from .model_run import BoundModel, Record, Supplied
 from .scoring import Term, always_true
+from .wrappers import peel
 
 _VARYING = (
     "Site {!r} {} only for some values of the latents, so the posterior has no fixed dimension. "
@@ -30,6 +34,7 @@ class Latent:
     discrete: bool
     logarithmic: bool
     live: Tensor | None = None  # the free coordinates that the density depends on; None for all
+    filler: float = 1.0  # the value of the others
 
     @property
     def size(self) -> int:
@@ -54,14 +59,27 @@ class Latent:
         if self.live is None:
             return packed.reshape(self.free_shape)
         places = self.live.flatten().cumsum(0).reshape(self.free_shape) * self.live
-        return torch.cat([packed.new_ones(1) * (not self.discrete), packed])[places]
+        return torch.cat([packed.new_full((1,), self.filler), packed])[places]
 
 
 def prior_draw(fn: Any, chart: Chart) -> Tensor | None:
+    if not all(
+        flag.all() for flag in parameter_flags(peel(fn).base)
+    ):  # a rejection sampler would not end
+        return None
     try:
-        return fn.sample().detach().expand(chart.shape)
+        with warnings.catch_warnings(action="ignore"):
+            return fn.sample().detach().expand(chart.shape)
     except (NotImplementedError, RuntimeError, ValueError):  # improper, or absurd parameters
         return None
+
+
+def _example(fn: Any) -> Tensor:
+    """A tensor with the dtype and device of a value of `fn`, when none can be drawn."""
+    base = peel(fn).base
+    found = [item for item in vars(base).values() if isinstance(item, Tensor)]
+    like = next((item for item in found if item.is_floating_point()), torch.empty(0))
+    return like.long() if isinstance(base, torch.distributions.Categorical) else like
 
 
 def _guess(chart: Chart, draw: Tensor | None, from_prior: bool) -> Tensor:
@@ -78,15 +96,17 @@ def _guess(chart: Chart, draw: Tensor | None, from_prior: bool) -> Tensor:
     return torch.where(drawn.isfinite(), drawn, free)
 
 
-def _value(latent: Latent, chart: Chart, free: Tensor) -> tuple[Tensor, Term | None]:
+def _value(latent: Latent, chart: Chart, free: Tensor) -> Supplied:
     # A discrete site's coordinate is already exact, and a continuous one's chart may hold
     # parameters in the site's own precision.
     free = free.to(latent.device, free.dtype if latent.discrete else latent.dtype)
     value, volume = chart.forward(free)
     if volume is not None and latent.live is not None:
-        live = latent.live if volume.log_prob.dim() >= latent.live.dim() else latent.live.any(-1)
-        volume = Term(torch.where(live, volume.defined(), 0.0), [])
-    return value.to(latent.dtype), volume
+        live, terms = latent.live.to(free.device), volume.defined()
+        while live.dim() > terms.dim():
+            live = live.any(-1)
+        volume = Term(torch.where(live, terms, 0.0), [])
+    return Supplied(value.to(latent.dtype), volume, free)
 
 
 class FlatModel:
@@ -95,22 +115,18 @@ class FlatModel:
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
         self.latents: dict[str, Latent] = {}
+        self.promised_bounds: dict[str, Tensor] = {}  # what moves assume of discrete sites
         free: dict[str, Tensor] = {}
 
-        def supply(name: str, fn: Any, chart: Chart) -> tuple[Tensor, Term | None]:
+        def supply(name: str, fn: Any, chart: Chart) -> Supplied:
             draw = prior_draw(fn, chart)
-            like = torch.empty(0) if draw is None else draw
+            like = _example(fn) if draw is None else draw
             kind = like.dtype, like.device, chart.discrete, chart.logarithmic
             self.latents[name] = Latent(chart.shape, chart.free_shape, *kind)
             free[name] = _guess(chart, draw, from_prior=False)
             return _value(self.latents[name], chart, free[name])
 
         self.first = bound.run(supply)
-        if not any(latent.size for latent in self.latents.values()):
-            raise ModelError(
-                "The model has no latent site, so there is no posterior to estimate. Leave at "
-                "least one `pyro.sample` without `obs`; a `pyro.param` is held fixed."
-            )
         values = {name: torch.as_tensor(value) for name, value in self.first.values.items()}
         self.sites = Layout.of({name: values[name] for name in (*self.latents, *values)})
         self.terms = Layout.of({name: t.defined() for name, t in self.first.terms.items()})
@@ -123,18 +139,26 @@ class FlatModel:
 
         self.continuous, self.discrete = layout(False), layout(True)
         self.coordinates = self.continuous | self.discrete
+        if self.coordinates.size == 0:
+            raise ModelError(
+                "The model has no latent site, so there is no posterior to estimate. Leave at "
+                "least one `pyro.sample` without `obs`; a `pyro.param` is held fixed."
+            )
 
     def keep_only(self, name: str, live: Tensor) -> None:
-        self.latents[name] = replace(self.latents[name], live=live)
+        latent = self.latents[name]
+        self.latents[name] = replace(latent, live=live, filler=0.0 if latent.discrete else 1.0)
         self._lay_out()
 
     def _run(self, choose: Callable[[str, Any, Chart], Tensor], scored: bool = True) -> Record:
-        def supply(name: str, fn: Any, chart: Chart) -> tuple[Tensor, Term | None]:
+        def supply(name: str, fn: Any, chart: Chart) -> Supplied:
             latent = self.latents.get(name)
             if latent is None:
                 raise ModelError(_VARYING.format(name, "exists"))
             if (latent.free_shape, latent.discrete) != (chart.free_shape, chart.discrete):
                 raise ModelError(_VARYING.format(name, f"has shape {[*latent.shape]}"))
+            if name in self.promised_bounds:
+                self._hold_to_bounds(name, chart)
             return _value(latent, chart, latent.unpack(choose(name, fn, chart)))
 
         record = self.bound.run(supply, scored=scored)
@@ -144,6 +168,17 @@ class FlatModel:
             if torch.as_tensor(record.values[name]).shape != shape:
                 raise ModelError(_VARYING.format(name, f"has shape {[*shape]}"))
         return record
+
+    def _bounds(self, name: str, chart: Any) -> Tensor:
+        return torch.stack([self.latents[name].pack(b.cpu()) for b in (chart.lower, chart.upper)])
+
+    def _hold_to_bounds(self, name: str, chart: Chart) -> None:
+        (lower, upper), (least, most) = self._bounds(name, chart), self.promised_bounds[name]
+        if (lower < least).any() or (upper > most).any():
+            raise ModelError(
+                f"Site {name!r} has a wider range of values on a branch that the pilot did not "
+                "see. Choose its parameters with `torch.where` instead of `if`."
+            )
 
     def at(self, continuous: Tensor, discrete: Tensor) -> Record:
         free = self.continuous.split(continuous) | self.discrete.split(discrete)
@@ -188,18 +223,17 @@ class FlatModel:
         self._run(choose, scored=False)
         return self.coordinates.join(free, torch.empty(0, dtype=torch.float64))
 
-    def bounds_at(self, point: Tensor) -> Tensor:
-        """The lower and upper bounds of the discrete coordinates, as two rows."""
+    def bounds_at(self, point: Tensor) -> dict[str, Tensor]:
+        """The lower and upper bounds of each discrete site's coordinates, as two rows."""
         free, bounds = self.coordinates.split(point), {}
 
         def choose(name: str, _: Any, chart: Chart) -> Tensor:
-            if isinstance(chart, Integers):
-                pack = self.latents[name].pack
-                bounds[name] = torch.stack([pack(chart.lower), pack(chart.upper)])
+            if chart.discrete:
+                bounds[name] = self._bounds(name, chart)
             return free[name]
 
         self._run(choose, scored=False)
-        return self.discrete.join(bounds, point, (2,))
+        return bounds
 
     def position_of(self, latent_values: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
         values, free = self.sites.only([*self.latents]).split(latent_values), {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -12,8 +12,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..errors import ModelError
-from .charts import Chart, chart_of
-from .scoring import Term, pad_right, peel, score, validation_off
+from .charts import Chart
+from .scoring import Term, score, validation_off
+from .supports import chart_of
+from .wrappers import Peeled, pad_right, peel
 
 
 @dataclass
@@ -27,8 +29,14 @@ class Record:
     event_dims: dict[str, int] = field(default_factory=dict)  # of a term, within one observation
 
 
-# Given a latent site's name, distribution and chart: its value, and any change-of-variables term.
-Supply = Callable[[str, Any, Chart], tuple[Tensor, Term | None]]
+class Supplied(NamedTuple):
+    value: Tensor
+    volume: Term | None  # what the change of variables adds
+    free: Tensor
+
+
+# Given a latent site's name, distribution and chart. A value known without coordinates is a pair.
+Supply = Callable[[str, Any, Chart], Supplied | tuple[Tensor, None]]
 
 
 class _Collector(Messenger):
@@ -48,33 +56,43 @@ class _Collector(Messenger):
         if not hasattr(fn, "log_prob") or not hasattr(fn, "batch_shape"):
             raise ModelError(f"Site {name!r} has no density. Sample it from a Pyro distribution.")
         peeled = peel(fn, msg["mask"])
-        inside = False
-        if msg["value"] is None and isinstance(peeled.base, dist.Delta):
-            msg["value"] = self.record.values[name] = fn.sample()
+        base, inside, known = peeled.base, False, None
+        if msg["value"] is None and isinstance(base, dist.Delta):
+            msg["value"] = fn.sample()
+            self.record.values[name] = msg["value"].clone()
         elif msg["value"] is None:
             chart = _chart(name, fn, msg)
-            msg["value"], volume = self.supply(name, fn, chart)
-            self.record.values[name], inside = msg["value"], chart.exact
+            value, volume, *free = self.supply(name, fn, chart)
+            # Copies, here and above, because the model may go on to write to what it is given.
+            self.record.values[name], msg["value"], inside = value, value.clone(), chart.exact
+            known = chart.log_prob(base, *free) if self.scored and free else None
             if volume is not None:
                 self.record.terms[f"{name} (support)"] = volume
-        elif isinstance(peeled.base, dist.Delta) and peeled.mask is False:
-            self.record.values[name] = msg["value"]
-            return None
-        elif not isinstance(peeled.base, dist.Unit):
+        elif isinstance(base, dist.Delta) and (peeled.mask is False or _is_reparametrised(msg)):
+            self.record.values[name] = torch.as_tensor(msg["value"]).clone()
+            if peeled.mask is False:
+                return None
+        elif not isinstance(base, dist.Unit):
             msg["value"] = self.record.data[name] = torch.as_tensor(msg["value"])
         msg["done"] = True
         if self.scored:
-            self._score(msg, peeled, inside)
+            known = base.log_factor.clone() if isinstance(base, dist.Unit) else known
+            self._score(msg, peeled, inside, known)
         return None
 
-    def _score(self, msg: Any, peeled: Any, inside: bool) -> None:
+    def _score(self, msg: Any, peeled: Peeled, inside: bool, known: Tensor | None) -> None:
         name = msg["name"]
         dims = len(peeled.shape) - len(msg["fn"].batch_shape)
-        term = score(peeled, msg["value"], inside=inside)
+        term = score(peeled, msg["value"], inside=inside, known=known)
         if isinstance(msg["scale"], Tensor) or msg["scale"] != 1:
             term = term._replace(log_prob=term.log_prob * pad_right(msg["scale"], dims))
         self.record.terms[name], self.record.event_dims[name] = term, dims
         self.record.masks[name] = pad_right(peeled.mask, len(peeled.base.event_shape))
+
+
+def _is_reparametrised(msg: Any) -> bool:
+    """Some reparametrisers leave the site's density on a point mass at its new value."""
+    return peel(msg["fn"]).base.v is msg["value"]
 
 
 def _chart(name: str, fn: Any, msg: Any) -> Chart:
@@ -102,7 +120,7 @@ def _refuse_subsampling(msg: Any) -> None:
 class BoundModel:
     """A model with its arguments, and a private copy of the param store."""
 
-    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]):
+    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
         self._params = pyro.get_param_store().get_state()
 

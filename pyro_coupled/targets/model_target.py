@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import ModelError
 from ..randomness import seeded
-from . import inspection
+from . import determinism, inspection, padding
 from .evaluators import Names, OneChain, is_outside_domain
 from .ladder import Ladder
 from .model import FlatModel
@@ -21,11 +21,21 @@ _ATTEMPTS = 100
 
 
 class _WatchedLadder(Ladder):
+    """In a loop, a branch not yet visited may turn out to draw random numbers."""
+
+    _calls = 0
+
     def __call__(self, points: Tensor, names: Names) -> Sequence[Tensor]:
         if self.rung is not self.plain:
             return super().__call__(points, names)
-        with inspection.no_randomness():  # a branch not yet visited may draw random numbers
-            return super().__call__(points, names)
+        with determinism.no_randomness():
+            outputs = super().__call__(points, names)
+            self._calls += 1
+            if len(points) >= 16 or self._calls % 8 == 1:
+                row = self._calls % len(points)
+                again = self.evaluate(points[row, None], names)
+                determinism.refuse_unrepeated([output[row, None] for output in outputs], again)
+        return outputs
 
 
 def _until_defined(attempt: Callable[[], Any]) -> Any:
@@ -61,10 +71,10 @@ class ModelTarget(Target):
         self.probes = torch.empty(0, dtype=torch.float64, device=device)
         self.sites, self.latent = model.sites, [*model.latents]
         points = self._draw(6)
-        inspection.refuse_randomness(model, points[0])
-        inspection.refuse_missing_data([model.first, *inspection.records(model, points[:1])])
+        determinism.refuse_randomness(model, points[:2])
+        inspection.refuse_impossible_data(model, points)
         if any(model.first.masks[name] is not True for name in self.latent):
-            if inspection.drop_unused_entries(model, points):
+            if padding.drop_unused_entries(model, points):
                 points = self._draw(6)
         self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
         shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
@@ -110,11 +120,18 @@ class ModelTarget(Target):
 
     def discrete_range(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each discrete coordinate's bounds: infinite where there are none, or they move."""
+        model, layout = self.model, self.model.discrete
+        model.promised_bounds = {}
         with torch.no_grad():
-            seen = [self.model.bounds_at(point) for point in (*points, *self._prior_sample[:8])]
-        fixed = (torch.stack(seen) == seen[0]).all(0).all(0)
-        lower, upper = seen[0]
-        return torch.where(fixed, lower, -torch.inf), torch.where(fixed, upper, torch.inf)
+            runs = [model.bounds_at(point) for point in (*points, *self._prior_sample[:8])]
+        seen = torch.stack([layout.join(run, points, (2,)) for run in runs])
+        fixed = (seen == seen[0]).all(0).all(0)
+        varying = inspection.moving(model.bounds_at, points[0])
+        fixed[layout.columns(list(varying or ()))] = False  # a bound may move only rarely
+        bounds = torch.where(fixed, seen[0], seen.new_tensor([[-torch.inf], [torch.inf]]))
+        if varying is None and self.method == "loop":
+            model.promised_bounds = layout.split(bounds.cpu())
+        return bounds[0], bounds[1]
 
     def terms(self, position: Tensor) -> Sequence[Tensor]:
         """The log density, and the elementwise terms that add up to it."""
@@ -136,4 +153,5 @@ class ModelTarget(Target):
         return self._inverse(latent_values, ("position",))[0]
 
     def audit(self, points: Tensor) -> None:
+        padding.refuse_used_padding(self.model, points)
         self.evaluator.audit(points)

@@ -85,7 +85,8 @@ class Target(ABC):
         except (RuntimeError, Untraceable):  # an operation with no derivative
             return False
         # One direction along the gradient's largest parts, one along its smallest.
-        signs = torch.arange(width).to(grad).mul(2.4).cos()
+        wave = torch.arange(width).to(grad).mul(2.4).cos()
+        signs = wave.sign() + wave  # irregular, and near zero for no coordinate
         spread = (grad.abs() + 1).reciprocal()
         directions = torch.cat(
             [signs.expand_as(grad), spread * signs, spread * signs.flip(0).abs()]
