@@ -1,12 +1,15 @@
 """Random numbers. All come from torch's global generator, which `seeded` lends and restores.
 
-One generator serves the built-in moves and users' own distributions and kernels alike.
+One generator serves the built-in moves and users' own distributions and kernels alike. As with
+`pyro.set_rng_seed`, NumPy's and Python's global generators are seeded along with it.
 """
 
 import hashlib
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +17,24 @@ CPU = torch.device("cpu")
 
 
 @contextmanager
+def _others_seeded(seed: int) -> Iterator[None]:
+    # All three are Mersenne twisters, which would give the same bits from the same seed.
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    try:
+        np.random.seed(derive_seed(seed, "numpy"))
+        random.seed(f"python {seed}")
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+
+
+@contextmanager
 def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """Run the body from `seed`, and leave the global generators as they were."""
     accelerators = [] if device.type in ("cpu", "meta") else [device]
     kind = device.type if accelerators else "cpu"
-    with torch.random.fork_rng(accelerators, device_type=kind):
+    with torch.random.fork_rng(accelerators, device_type=kind), _others_seeded(seed):
         torch.default_generator.manual_seed(seed)
         if accelerators:
             state = torch.Generator(device).manual_seed(seed).get_state()
