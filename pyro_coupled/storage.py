@@ -7,7 +7,7 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,22 +24,39 @@ PathLike = str | os.PathLike[str]
 def _encode(item: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(item, Tensor):
         arrays[key := f"array_{len(arrays)}"] = item.detach().cpu().numpy()
-        return {"array": key}
+        # Sums round by the order in memory, and a resumed run must repeat them to the bit.
+        order = sorted(range(item.dim()), key=item.stride().__getitem__, reverse=True)
+        return {"array": key} if item.is_contiguous() else {"array": key, "order": order}
     if isinstance(item, dict):
+        if not all(isinstance(key, str) for key in item):
+            raise TypeError(f"Only dicts with string keys can be stored, got {[*item]}")
         return {"dict": {key: _encode(value, arrays) for key, value in item.items()}}
     if isinstance(item, list | tuple):
         return [_encode(value, arrays) for value in item]
     return item.item() if isinstance(item, np.generic) else item
 
 
-def _decode(item: Any, arrays: Any, device: torch.device | str) -> Any:
+def _decode(item: Any, arrays: dict[str, Any], device: torch.device | str) -> Any:
     if isinstance(item, list):
         return [_decode(value, arrays, device) for value in item]
     if not isinstance(item, dict):
         return item
     if "array" in item:
-        return torch.from_numpy(arrays[item["array"]]).to(device)
+        stored = torch.from_numpy(arrays.pop(item["array"]))
+        order = item.get("order", [*range(stored.dim())])
+        tensor = torch.empty_permuted(stored.shape, order, dtype=stored.dtype, device=device)
+        return tensor.copy_(stored)
     return {key: _decode(value, arrays, device) for key, value in item["dict"].items()}
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a renaming outlast a power cut, where the system allows it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
@@ -56,6 +73,7 @@ def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+        _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -63,21 +81,17 @@ def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 def load(path: PathLike, kind: str, device: torch.device | str = "cpu") -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
-            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(arrays["header"].tobytes())
+            # NumPy may stop short of a member's end, which is where its checksum is compared.
+            if member := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"wrong checksum of {member}")
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
             found, version = header["kind"], int(header["version"])
             if found == kind and version <= FORMAT_VERSION:
-                return _decode(header["content"], arrays, device)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            OSError,
-            TypeError,
-            ValueError,
-            NotImplementedError,
-        ) as error:
+                return _decode(header["content"], dict(archive), device)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # damage shows as almost any error of zipfile, NumPy or json
             raise StorageError(
                 f"{path} is truncated, damaged, or not a pyro_coupled {kind} ({error}). Restore it "
                 "from a copy, or delete it and run again."
