@@ -1,5 +1,6 @@
 """The front door, which connects a model, the pilot, the pairs and the result."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,16 +10,17 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from tqdm.auto import tqdm
 
 from .arguments import check_callable, check_choice, check_count, check_positive
-from .errors import ReliabilityWarning, warn
+from .errors import PerformanceWarning, ReliabilityWarning, warn
 from .estimates.reliability import concerns
 from .kernels.composite import Automatic, as_kernel
 from .kernels.kernel import Kernel
 from .kernels.source import Context, Source
 from .moves.custom import CoupledKernel
 from .randomness import CPU, derive_seed, fresh_seed, seeded
+from .request import describe
 from .result import AsymptoticVariance, Result, Settings
-from .runs.blocks import check_fits, divide
-from .runs.checkpoint import Checkpoint, data_digest
+from .runs.blocks import Block, check_fits, divide
+from .runs.checkpoint import Checkpoint
 from .runs.collect import collect
 from .runs.compute import borrowed_process
 from .runs.jit import warn_uncompiled
@@ -28,6 +30,7 @@ from .runs.starts import Init
 from .runs.workers import is_dask_client
 from .storage import PathLike
 from .targets.functions import SiteFunction
+from .targets.target import Target
 from .tuning.pilot import Pilot
 from .tuning.plan import Options, plan
 
@@ -123,6 +126,8 @@ class UnbiasedMCMC:
             jit_compile=jit_compile,
             **whole,
         )
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}")
         self._functions, self._init, self._workers = dict(functions or {}), init, workers
         self._checkpoint, self._device = checkpoint, _checked_device(device)
         self._disable_progbar = disable_progbar
@@ -133,7 +138,9 @@ class UnbiasedMCMC:
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
         seed = self._seed
         if seed is None:
-            seed = checkpoint.seed if checkpoint and checkpoint.seed is not None else fresh_seed()
+            seed = fresh_seed()  # even on resuming, so that the caller's later draws are the same
+            if checkpoint and checkpoint.seed is not None:
+                seed = checkpoint.seed
         with tqdm(desc="Pilot", unit=" pairs", disable=self._disable_progbar) as progress:
             with borrowed_process():
                 pilot, job, blocks = self._prepare(args, kwargs, seed, checkpoint)
@@ -166,30 +173,54 @@ class UnbiasedMCMC:
         kwargs: dict[str, Any],
         seed: int,
         checkpoint: Checkpoint | None,
-    ) -> tuple[Pilot, Job, list[Any]]:
+    ) -> tuple[Pilot, Job, list[Block]]:
+        if self._kernel._source.is_opaque and self._init is None:
+            raise ValueError("init is needed with a kernel of your own")
+        request = describe(self._kernel, self._functions, args, kwargs) if checkpoint else {}
         with seeded(derive_seed(seed, "shapes"), self._device or CPU):
             starts = self._init(2) if self._init else None
         target = self._kernel._target(Context(args, kwargs, starts, self._device))
-        if self._kernel._source.is_opaque and self._init is None:
-            raise ValueError("init is needed with a kernel of your own")
-        pilot = Pilot(target, seed, self._init)
-        if checkpoint:
-            request = asdict(self._options) | {"seed": seed, "data": data_digest((args, kwargs))}
-            request |= {"functions": [*self._functions], "init": self._init is not None}
-            request |= {
-                "model": [
-                    [name, [*shape]]
-                    for name, shape in (target.sites | target.coordinates).shapes.items()
-                ]
-            }
-            request |= {"kernel": type(self._kernel).__name__}
-            checkpoint.check_request(request)
-            pilot.ledger = checkpoint.ledger(target.device)
-        job, num_pairs = plan(pilot, self._kernel._build(pilot), self._options, self._functions)
+        self._check_fits(target)
+        request |= asdict(self._options) | {
+            "seed": seed,
+            "init": self._init is not None,
+            "device": target.device.type,
+            "model": [[name, [*shape]] for name, shape in target.sites.shapes.items()],
+            "dimension": target.dim,
+        }
+        ledger = checkpoint.recall(request, target) if checkpoint else {}
+        pilot, job, num_pairs = self._tune(target, seed, ledger)
         blocks = divide(job, num_pairs, seed)
         if checkpoint:
-            blocks = checkpoint.open(job, seed, request, pilot.ledger, blocks)
+            job, blocks = checkpoint.open(job, request, pilot.ledger, blocks)
         return pilot, job, blocks
+
+    def _tune(self, target: Target, seed: int, ledger: dict[str, Any]) -> tuple[Pilot, Job, int]:
+        pilot = Pilot(target, seed, self._init, dict(ledger))
+        try:
+            return pilot, *plan(pilot, self._kernel._build(pilot), self._options, self._functions)
+        except (LookupError, TypeError):
+            if not ledger:
+                raise
+        # Any tuning gives unbiased pairs, so a ledger in another release's form need not be read.
+        tuned = self._tune(target, seed, {})
+        warn(
+            "The checkpoint's tuning is from another release, so the pilot was run again. Its "
+            "finished pairs are kept, and the estimates stay unbiased.",
+            PerformanceWarning,
+        )
+        return tuned
+
+    def _check_fits(self, target: Target) -> None:
+        """Refuse before the pilot what cannot fit, whatever it chooses."""
+        options, draws = self._options, 0
+        if options.keep_draws:
+            draws = 1
+            if options.horizon is not None:
+                burn_in = options.horizon // 2 if options.burn_in is None else options.burn_in
+                draws += options.horizon - burn_in
+        names = [n for n in target.sites.shapes if options.sites is None or n in options.sites]
+        check_fits(options.num_pairs or 2, target.sites.only(names).size, draws)
 
     def asymptotic_variance(self, num_replicates: int = 1000) -> AsymptoticVariance:
         """An unbiased estimate of the plain chain's asymptotic variance, after `run`.

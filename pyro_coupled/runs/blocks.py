@@ -2,6 +2,8 @@
 
 import math
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from ..estimates.record import PairRecord
@@ -15,7 +17,7 @@ _BLOCK_NUMBERS = 2**22
 
 class Block(NamedTuple):
     number: int
-    count: int
+    size: int
     seed: int
 
 
@@ -38,19 +40,35 @@ def divide(job: Job, num_pairs: int, seed: int) -> list[Block]:
 
 def run_block(job: Job, block: Block) -> tuple[Block, PairRecord, str | None]:
     """The block, its record, and why compiling failed if it did."""
+    failed_before = job.jit.failure is not None
     with borrowed_process(job.default_dtype), seeded(block.seed, job.move.target.device):
-        return block, job.run(block.count), job.jit.failure
+        record = job.run(block.size)
+    if job.jit.failure is not None and not failed_before:
+        # The attempt used up random numbers, in whichever block a process happened to run first.
+        return run_block(job, block)
+    return block, record, job.jit.failure
+
+
+def _group_limits(membership: Path, root: Path) -> list[int]:
+    """The limits that a container or a batch system sets through Linux's control groups."""
+    files, limits = list[Path](), []
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in ("", "memory"):  # versions 2 and 1
+                name = "memory.limit_in_bytes" if controller else "memory.max"
+                own = Path(group.lstrip("/"))
+                files += [root / controller / folder / name for folder in (own, *own.parents)]
+    for file in files:
+        with suppress(OSError, ValueError):  # not visible from here, or no limit
+            limits.append(int(file.read_text()))
+    return limits
 
 
 def _available_bytes() -> float:
-    limits = [math.inf]
+    limits = [math.inf, *_group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container_limit:
-            limits.append(int(container_limit.read()))
-    except (OSError, ValueError):  # no container, or one with no limit
-        pass
     return min(limits)
 
 

@@ -1,51 +1,22 @@
 """A folder that holds a run's frozen tuning and its finished blocks."""
 
-import hashlib
 import uuid
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from .. import storage
 from ..errors import StorageError
 from ..estimates.record import Atoms, PairRecord
-from ..randomness import seeded
+from ..estimates.weights import Schedule
+from ..targets.target import Target
 from .blocks import Block
 from .pairs import Job
+from .probes import Answers, answers, density_answers, first_difference, probe_positions
 
 _MANIFEST = "run.npz"
-_PROBE_PAIRS = 16
-
-
-def data_digest(arguments: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in tree_leaves(arguments):
-        if isinstance(leaf, Tensor) and leaf.layout == torch.strided:
-            leaf = leaf.detach().cpu().contiguous().flatten().view(torch.uint8).numpy()
-        if isinstance(leaf, np.ndarray) and leaf.dtype != object:
-            digest.update(leaf.tobytes())
-        elif isinstance(leaf, bool | int | float | str | None):
-            digest.update(repr(leaf).encode())
-    return digest.hexdigest()
-
-
-def behaviour(job: Job) -> dict[str, Tensor]:
-    """A few seeded steps. Unlike a hash of code, they see closures, globals and parameters."""
-    with seeded(0, job.move.target.device):
-        start, y = (job.starts.states(job.move, _PROBE_PAIRS) for _ in range(2))
-        x = job.move.step(start)[0]
-        for _ in range(3):
-            x, y, _ = job.move.couple(x, y)
-    return {
-        "init": start.position,
-        "model or data": start.log_p,
-        "sites or functions": job.quantities(start),
-        "kernel": torch.cat([x.position, y.position]),
-    }
 
 
 def record_to_dict(record: PairRecord) -> dict[str, Any]:
@@ -53,7 +24,8 @@ def record_to_dict(record: PairRecord) -> dict[str, Any]:
 
 
 def record_from_dict(stored: dict[str, Any]) -> PairRecord:
-    return PairRecord(**stored | {"atoms": stored["atoms"] and Atoms(**stored["atoms"])})
+    atoms = stored["atoms"] and Atoms(**stored["atoms"])
+    return PairRecord(**stored)._replace(atoms=atoms)
 
 
 class Checkpoint:
@@ -70,46 +42,53 @@ class Checkpoint:
 
     @property
     def seed(self) -> int | None:
-        return self._manifest.get("seed")
+        return self._manifest["request"]["seed"] if self._manifest else None
 
-    def ledger(self, device: torch.device) -> dict[str, Any]:
-        """The pilot's findings, so that a resumed run need not repeat it."""
-        if not self._manifest:
-            return {}
-        return storage.load(self.folder / _MANIFEST, "checkpoint", device)["ledger"]
-
-    def refuse(self, difference: str) -> StorageError:
+    def _refusal(self, difference: str) -> StorageError:
         return StorageError(
             f"The checkpoint in {self.folder} belongs to another run: it differs in {difference}. "
             "Repeat the original call, or give this run its own folder. Nothing was changed."
         )
 
-    def check_request(self, request: dict[str, Any]) -> None:
-        for name, stored in self._manifest.get("request", {}).items():
+    def _check(self, found: Answers) -> None:
+        if difference := first_difference(found, self._manifest["answers"]):
+            raise self._refusal(difference)
+
+    def recall(self, request: dict[str, Any], target: Target) -> dict[str, Any]:
+        """The pilot's findings, if the folder holds any and they are of this target."""
+        if not self._manifest:
+            return {}
+        for name, stored in self._manifest["request"].items():
             if request.get(name) != stored:
-                raise self.refuse(name)
+                raise self._refusal(name)
+        self._check(density_answers(target, self._manifest["positions"].to(target.device)))
+        return storage.load(self.folder / _MANIFEST, "checkpoint", target.device)["ledger"]
 
     def open(
-        self,
-        job: Job,
-        seed: int,
-        request: dict[str, Any],
-        ledger: dict[str, Any],
-        blocks: list[Block],
-    ) -> list[Block]:
-        """Begin a new checkpoint, or check an old one. Returns the division into blocks."""
-        found = behaviour(job)
-        if not self._manifest:
-            self._manifest = {"id": uuid.uuid4().hex, "seed": seed, "request": request}
-            self._manifest |= {"ledger": ledger, "behaviour": found, "blocks": blocks}
-            storage.save(self.folder / _MANIFEST, "checkpoint", self._manifest)
-        for name, stored in self._manifest["behaviour"].items():
-            mine, tolerance = found[name].cpu(), 1000 * torch.finfo(stored.dtype).eps
-            tolerance = tolerance if name == "model or data" else tolerance**0.5
-            same_kind = (mine.shape, mine.dtype) == (stored.shape, stored.dtype)
-            if not same_kind or not torch.allclose(mine, stored.cpu(), tolerance, tolerance, True):
-                raise self.refuse(name)
-        return [Block(*block) for block in self._manifest["blocks"]]
+        self, job: Job, request: dict[str, Any], ledger: dict[str, Any], blocks: list[Block]
+    ) -> tuple[Job, list[Block]]:
+        """Begin a new checkpoint, or check an old one and take over its plan."""
+        if stored := self._manifest:
+            device = job.move.target.device
+            self._check(answers(job, stored["positions"].to(device)))
+            # Blocks add up only under one centre and schedule, whatever this release would choose.
+            job = replace(
+                job, centre=stored["centre"].to(device), schedule=Schedule(**stored["schedule"])
+            )
+            return job, [Block(*block) for block in stored["blocks"]]
+        positions = probe_positions(job)
+        self._manifest = {
+            "id": uuid.uuid4().hex,
+            "request": request,
+            "positions": positions,
+            "answers": answers(job, positions),
+            "ledger": ledger,
+            "centre": job.centre,
+            "schedule": asdict(job.schedule),
+            "blocks": blocks,
+        }
+        storage.save(self.folder / _MANIFEST, "checkpoint", self._manifest)
+        return job, blocks
 
     def _path(self, block: Block) -> Path:
         return self.folder / f"block-{block.number:06d}.npz"
@@ -119,7 +98,7 @@ class Checkpoint:
             return None
         stored = storage.load(self._path(block), "checkpoint block", device)
         if (stored["id"], stored["number"]) != (self._manifest["id"], block.number):
-            raise self.refuse(self._path(block).name)
+            raise self._refusal(self._path(block).name)
         return record_from_dict(stored["record"])
 
     def write(self, block: Block, record: PairRecord) -> None:

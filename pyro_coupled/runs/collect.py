@@ -22,15 +22,15 @@ def collect(
     for block in blocks:
         if checkpoint and (record := checkpoint.read(block, job.move.target.device)):
             done[block] = record
-    progress.reset(sum(block.count for block in blocks))
-    progress.update(sum(block.count for block in done))
+    progress.reset(sum(block.size for block in blocks))
+    progress.update(sum(block.size for block in done))
     try:
         with closing(run_blocks(job, [b for b in blocks if b not in done], workers)) as outcomes:
             for block, record, failure in outcomes:
                 if checkpoint:
                     checkpoint.write(block, record)
                 done[block], job.jit.failure = record, job.jit.failure or failure
-                progress.update(block.count)
+                progress.update(block.size)
     except NoMeetingError as error:
         times = torch.cat(
             [*(record.meeting_times for record in done.values()), error.meeting_times]

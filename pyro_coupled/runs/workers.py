@@ -1,108 +1,105 @@
 """Running blocks in this process, on local processes, or on a Dask cluster."""
 
-import hashlib
 import pickle
 import sys
 import uuid
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from ..errors import PerformanceWarning
 from ..estimates.record import PairRecord
 from .blocks import Block, run_block
+from .compute import borrowed_process
 from .pairs import Job
+from .parcel import Parcel, pack, unpack
 
 Outcome = tuple[Block, PairRecord, str | None]
-_LOADED: dict[bytes, Job] = {}  # in a worker: the current job, with its traces and compilations
-_DASK_RESENDS = 5
+Task = Callable[[Any], bytes]  # from the packed job to a pickled outcome
+_LOADED: dict[str, Parcel] = {}  # in a worker: the current job, with its traces and compilations
+_FRUITLESS_SENDS = 5
 
 
-def _cannot_be_imported(name: str, module: Any) -> bool:
-    """Whether a module came from a file that a fresh interpreter would not find by its name."""
-    if "." in name or name == "__main__" or not str(vars(module).get("__file__")).endswith(".py"):
-        return False
-    finders = [
-        f for f in sys.meta_path if hasattr(f, "find_spec") and "pytest" not in type(f).__module__
-    ]
-    return not any(finder.find_spec(name, None) for finder in finders)
-
-
-def _packed(job: Job) -> bytes:
-    registered = cloudpickle.list_registry_pickle_by_value()
-    by_value = [
-        module
-        for name, module in list(sys.modules.items())
-        if getattr(module, "__name__", None) == name
-        and name not in registered
-        and _cannot_be_imported(name, module)
-    ]
-    for module in by_value:
-        cloudpickle.register_pickle_by_value(module)
+def _survives_pickling(error: Exception) -> bool:
     try:
-        return cloudpickle.dumps(job)
-    except (pickle.PicklingError, TypeError, AttributeError, RuntimeError) as error:
-        raise TypeError(
-            f"workers needs a model, arguments, init and functions that can be pickled: {error}. "
-            "Keep open files and locks out of them, or use workers=1."
-        ) from error
-    finally:
-        for module in by_value:
-            cloudpickle.unregister_pickle_by_value(module)
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return False
+    return True
 
 
-def _work(packed: bytes, digest: bytes, block: Block) -> bytes:
-    if digest not in _LOADED:
-        job = pickle.loads(packed)
-        _LOADED.clear()
-        _LOADED[digest] = job
-    with warnings.catch_warnings():
+def _work(run: str, block: Block, packed: Any) -> bytes:
+    # The lock comes first: a worker's threads share the loaded job and the warning filters.
+    with borrowed_process(), warnings.catch_warnings():
         warnings.simplefilter("ignore", PerformanceWarning)  # the caller has been told
-        return pickle.dumps(run_block(_LOADED[digest], block))
+        try:
+            if run not in _LOADED:
+                _LOADED.clear()
+                _LOADED[run] = unpack(packed)
+            with _LOADED[run].as_at_home():
+                return pickle.dumps(run_block(_LOADED[run].job, block))
+        except Exception as error:
+            if _survives_pickling(error):
+                raise
+            raise RuntimeError(f"A worker raised {type(error).__name__}: {error}") from error
 
 
-def _on_processes(
-    packed: bytes, digest: bytes, blocks: Sequence[Block], count: int
-) -> Generator[bytes, None, None]:
+def _on_processes(packed: bytes, tasks: list[Task], count: int) -> Generator[bytes, None, None]:
     import joblib
 
+    # joblib writes a large array to one file that the workers map. Bytes would go with each task.
+    array = np.frombuffer(packed, dtype=np.uint8)
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
-        outcomes = pool(joblib.delayed(_work)(packed, digest, block) for block in blocks)
-    yield from outcomes
+        pool = joblib.Parallel(
+            min(count, len(tasks)), return_as="generator_unordered", batch_size=1, max_nbytes="64K"
+        )
+        outcomes = pool(joblib.delayed(task)(array) for task in tasks)
+    try:
+        for outcome in outcomes:  # noqa: UP028
+            yield outcome
+    finally:
+        with warnings.catch_warnings():  # joblib's advice on unused tasks is not for our caller
+            warnings.simplefilter("ignore", UserWarning)
+            outcomes.close()
 
 
-def _on_cluster(
-    packed: bytes, digest: bytes, blocks: Sequence[Block], client: Any
-) -> Generator[bytes, None, None]:
-    """The scheduler reruns a dead worker's blocks. If the job itself is lost, it is sent again."""
-    from concurrent.futures import CancelledError
-
+def _one_send(packed: bytes, waiting: list[Task], client: Any) -> Generator[bytes, None, None]:
+    """Finished tasks leave `waiting`. The scheduler itself reruns those of a dead worker."""
     import distributed
 
-    waiting = set(blocks)
-    for resends in range(_DASK_RESENDS + 1):
-        sent = client.scatter(packed, broadcast=True, hash=False)
-        futures = {
-            client.submit(_work, sent, digest, block, key=f"pairs-{uuid.uuid4().hex}"): block
-            for block in sorted(waiting)
-        }
-        try:
-            for future in distributed.as_completed(futures, loop=client.loop):
-                try:
-                    outcome = future.result()
-                except (CancelledError, distributed.KilledWorker):
-                    if resends == _DASK_RESENDS:
-                        raise
-                else:
-                    waiting.remove(futures.pop(future))
-                    yield outcome
-        finally:
+    client.wait_for_workers(1)  # they may still be in a batch queue
+    sent, futures = client.scatter(packed, broadcast=True, hash=False), {}
+    try:
+        for task in waiting:
+            futures[client.submit(task, sent, key=f"pairs-{uuid.uuid4().hex}")] = task
+        for future in distributed.as_completed(futures, loop=client.loop):
+            outcome = future.result()
+            waiting.remove(futures.pop(future))
+            yield outcome
+    finally:
+        if client.status == "running":
             client.cancel([*futures, sent])
-        if not waiting:
-            return
+
+
+def _on_cluster(packed: bytes, tasks: list[Task], client: Any) -> Generator[bytes, None, None]:
+    """If every worker that held the job dies, Dask cancels its tasks, and it is sent again."""
+    from distributed.comm import CommClosedError
+
+    waiting, fruitless = list(tasks), 0
+    while waiting:
+        before = len(waiting)
+        try:
+            yield from _one_send(packed, waiting, client)
+        except (CancelledError, CommClosedError):
+            fruitless = fruitless + 1 if len(waiting) == before else 0
+            if fruitless == _FRUITLESS_SENDS or client.status != "running":
+                raise
 
 
 def is_dask_client(workers: object) -> bool:
@@ -114,10 +111,8 @@ def run_blocks(job: Job, blocks: Sequence[Block], workers: Any) -> Generator[Out
     if not blocks or not is_dask_client(workers) and min(workers, len(blocks)) == 1:
         yield from (run_block(job, block) for block in blocks)
         return
-    packed = _packed(job)
-    run = _on_cluster if is_dask_client(workers) else _on_processes
-    outcomes = run(packed, hashlib.sha256(packed).digest(), blocks, workers)
-    try:
+    run = uuid.uuid4().hex
+    tasks: list[Task] = [partial(_work, run, block) for block in blocks]
+    share_out = _on_cluster if is_dask_client(workers) else _on_processes
+    with closing(share_out(pack(job), tasks, workers)) as outcomes:
         yield from map(pickle.loads, outcomes)
-    finally:
-        outcomes.close()
