@@ -56,6 +56,11 @@ def no_meeting(times: Tensor, unmet: int, max_steps: int) -> NoMeetingError:
     )
 
 
+def steps_between_looks(device: torch.device) -> int:
+    """Each look at who has met makes the host wait for an accelerator."""
+    return 1 if device.type == "cpu" else _ACCELERATOR_POLL
+
+
 def until_met(
     queue: Pairs,
     advance: Callable[[Pairs], Pairs],
@@ -71,7 +76,7 @@ def until_met(
     A pair that has met may be advanced further: until the share `patience` of the seats is free,
     and on an accelerator until the host next looks.
     """
-    total, poll = len(queue.number), 1 if queue.number.is_cpu else _ACCELERATOR_POLL
+    total, poll = len(queue.number), steps_between_looks(queue.number.device)
     live, admitted, clock = batches.take(queue, slice(0, seats)), min(seats, total), 0
     left: list[tuple[Tensor, Tensor, Any]] = []
     while True:
