@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..proposals.distributions import BatchLaw
+from ..arguments import check_count
+from ..proposals.members import Members, parameter_names
+from ..proposals.torch_laws import base_measure, recast
 from ..randomness import uniform_like
 from ..targets.scoring import unvalidated
 from .maximal import maximal
@@ -33,22 +35,41 @@ def maximal_coupling(
         raise ValueError(
             f"p and q must share an event shape: {[*p.event_shape]}, {[*q.event_shape]}"
         )
-    if len({getattr(d.support, "is_discrete", False) for d in (p, q)}) > 1:
-        raise ValueError("p and q must be both discrete or both continuous")
+    if base_measure(p) != base_measure(q):
+        raise ValueError(
+            f"p is {base_measure(p)} and q is {base_measure(q)}, so their densities do not compare"
+        )
+    if not isinstance(sample_shape, Sequence):
+        raise TypeError(f"sample_shape must be a list of sizes, got {sample_shape!r}")
+    for size in sample_shape:
+        check_count("each size in sample_shape", size, 0)
     try:
         batch = torch.broadcast_shapes(p.batch_shape, q.batch_shape)
     except RuntimeError:
         raise ValueError(
             f"the batch shapes of p and q must broadcast: {[*p.batch_shape]}, {[*q.batch_shape]}"
         ) from None
-    shape, example = torch.Size([*sample_shape, *batch]), p.sample()
+    shape, names = torch.Size([*sample_shape, *batch]), [parameter_names(d) for d in (p, q)]
+    first, second = _example(p), _example(q)
+    like = first.new_empty(0, dtype=torch.promote_types(first.dtype, second.dtype))
     if shape.numel() == 0:
-        return example.new_empty(shape + p.event_shape), example.new_empty(shape + p.event_shape)
-    members = torch.arange(shape.numel(), device=example.device) % batch.numel()
-    laws = [BatchLaw(unvalidated(d.expand(batch)), members) for d in (p, q)]
+        return like.new_empty(shape + p.event_shape), like.new_empty(shape + p.event_shape)
+    working, laws = like, []
+    if like.is_floating_point():  # half precision is too coarse to compare densities
+        working = like.to(torch.promote_types(like.dtype, torch.float32))
+    for whole, parameters in zip((recast(p, working), recast(q, working)), names, strict=True):
+        members = torch.arange(whole.batch_shape.numel(), device=like.device)
+        members = members.reshape(whole.batch_shape).expand(shape).flatten()
+        laws.append(Members(whole, parameters, members, working))
     with torch.no_grad():
-        x, y, *_ = maximal(*laws)  # type: ignore[arg-type]
-    return x.point.reshape(shape + p.event_shape), y.point.reshape(shape + p.event_shape)
+        x, y, *_ = maximal(laws[0], laws[1])
+    shape += p.event_shape
+    return x.point.reshape(shape).to(like), y.point.reshape(shape).to(like)
+
+
+def _example(distribution: Distribution) -> Tensor:
+    """A draw from a copy, so that the user's object caches nothing."""
+    return unvalidated(distribution).sample()
 
 
 def categorical(weights: Tensor) -> Tensor:

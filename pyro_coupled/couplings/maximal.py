@@ -58,8 +58,8 @@ def _excess_at(point: Tensor, own: Law, other: Law) -> tuple[Draw, Tensor]:
 
 
 def _passes(draw: Draw, log_bound: Tensor) -> Tensor:
-    """Whether a uniform times the draw's density falls below the bound."""
-    return log_uniform_like(log_bound) + draw.log_density <= log_bound
+    """Whether a uniform times the draw's density falls below the bound. Never so at zero."""
+    return log_uniform_like(log_bound) <= log_bound - draw.log_density
 
 
 def maximal(p: Law, q: Law, mirror: Mirror | None = None) -> tuple[Draw, Draw, Tensor, Tensor]:
@@ -71,7 +71,7 @@ def maximal(p: Law, q: Law, mirror: Mirror | None = None) -> tuple[Draw, Draw, T
     if mirror is not None:
         reflected, room = _excess_at(mirror(x.point), q, p)
         left_over = x._replace(log_density=log_excess(x.log_density, shared.log_density))
-        decided = met | moved & (room > -torch.inf) & _passes(left_over, room)
+        decided = met | moved & _passes(left_over, room)
         y = batches.select(met, shared, reflected)
 
     def try_residual(rows: Tensor) -> tuple[Draw, Tensor]:
@@ -81,7 +81,7 @@ def maximal(p: Law, q: Law, mirror: Mirror | None = None) -> tuple[Draw, Draw, T
         if mirror is not None:
             _, claimed = _excess_at(mirror.take(rows)(draw.point), p_rows, q_rows)
             residual = log_excess(residual, claimed)
-        kept = (residual > -torch.inf) & _passes(draw, residual)
+        kept = _passes(draw, residual)
         return draw, kept if draw.atom is None else kept | draw.atom
 
     return x, _until_accepted(try_residual, y, ~decided), met, shared.log_density

@@ -61,23 +61,30 @@ def maximal_proposals(p: Law, q: Law, mirror: Mirror | None) -> Proposed:
     return Proposed(x.point, y.point, equal, *(share.clamp(max=0) for share in shares))
 
 
+def _users_share(
+    coupling: ProposalCoupling, x: Tensor, y: Tensor, point: Tensor, law: Law
+) -> Tensor:
+    overlap, log_q = coupling.log_overlap(x, y, point), law.at(point).log_density
+    if not isinstance(overlap, Tensor) or overlap.shape != log_q.shape or overlap.isnan().any():
+        raise ValueError(f"proposal_coupling.log_overlap must return {len(x)} numbers, none NaN")
+    share = (overlap.to(log_q) - log_q).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    if ((share > 1e-3 * (1 + log_q.abs())) | (share == torch.inf)).any():
+        raise ValueError(
+            "proposal_coupling.log_overlap exceeds the proposal's own log density, so it is "
+            "not the overlap of a coupling of this kernel's proposal"
+        )
+    return share.clamp(max=0)
+
+
 def users_proposals(coupling: ProposalCoupling, x: Tensor, y: Tensor, p: Law, q: Law) -> Proposed:
-    points = coupling.sample(x, y)
-    if len(points) != 2 or any(point.shape != x.shape for point in points):
+    points = coupling.sample(x.clone(), y.clone())
+    if [getattr(point, "shape", None) for point in points] != [x.shape] * 2:
         raise ValueError(f"proposal_coupling.sample must return two tensors of shape {[*x.shape]}")
-    shares = []
-    for point, law in zip(points, (p, q), strict=True):
-        overlap = coupling.log_overlap(x, y, point)
-        if overlap.shape != x.shape[:1]:
-            raise ValueError(f"proposal_coupling.log_overlap must return shape {[len(x)]}")
-        log_q = law.at(point).log_density
-        if (overlap - log_q > 1e-3 * (1 + log_q.abs())).any():
-            raise ValueError(
-                "proposal_coupling.log_overlap exceeds the proposal's own log density, so it is "
-                "not the overlap of a coupling of this kernel's proposal"
-            )
-        shares.append((overlap - log_q).clamp(max=0))
-    return Proposed(*points, (points[0] == points[1]).all(1), *shares)
+    new_x, new_y = (point.detach().to(x) for point in points)
+    shares = _users_share(coupling, x, y, new_x, p), _users_share(coupling, x, y, new_y, q)
+    # Common random numbers give equal proposals from equal states, though they declare no overlap.
+    # Those belong to the residual: as a proposed meeting, P_C would always accept them.
+    return Proposed(new_x, new_y, (new_x == new_y).all(1) & (shares[0] > -torch.inf), *shares)
 
 
 def _unit(vectors: Tensor) -> Tensor:

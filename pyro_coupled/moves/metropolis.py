@@ -34,7 +34,7 @@ class MetropolisHastings(Move):
         target: Target,
         block: Block,
         proposal: Proposal,
-        coupling: Coupling = Coupling(),  # noqa: B008
+        coupling: Coupling = Coupling(),
         acceptance: str = "metropolis",
         name: str = "Metropolis-Hastings",
     ) -> None:
@@ -153,9 +153,8 @@ class _Kernel(Law):
         return draw._replace(atom=log_uniform_like(log_a) > log_a)
 
     def at(self, point: Tensor) -> Draw:
-        return self._with_density(self.proposal.at(point), self.move.moved_to(self.origin, point))[
-            0
-        ]
+        new = self.move.moved_to(self.origin, point)
+        return self._with_density(self.proposal.at(point), new)[0]
 
     def score(self, draw: Draw) -> Draw:
         if self.move.block.columns is not None:  # the chains differ outside the block

@@ -49,7 +49,8 @@ class Diagonal(Scale):
     def color(self, noise: Tensor) -> Tensor:
         return noise * self.diagonal
 
-    pull = color
+    def pull(self, grad: Tensor) -> Tensor:
+        return grad * self.diagonal
 
     def whiten(self, offset: Tensor) -> Tensor:
         return offset / self.diagonal
