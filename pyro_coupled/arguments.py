@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import SupportsFloat
 
 from torch import Tensor
 
@@ -26,12 +27,14 @@ def check_positive(name: str, value: object, *, optional: bool = False) -> None:
 
 
 def check_probability(name: str, value: float) -> None:
+    if not isinstance(value, SupportsFloat):
+        raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}")
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
-    if value not in tuple(choices):
+    if getattr(value, "ndim", 0) or value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
+
+import torch
 
 from ..moves.custom import CoupledKernel, UsersMove
 from ..moves.move import Block, Move, in_turn
 from ..tuning.pilot import Pilot
 from ..tuning.selection import build, choose
 from .kernel import Kernel
-from .metropolis import CoupledPseudoMarginal
+from .pseudo_marginal import CoupledPseudoMarginal
 from .source import Source
 
 
@@ -43,8 +46,8 @@ def as_kernel(name: str, kernel: Any) -> Kernel:
     if isinstance(kernel, CoupledKernel) and not isinstance(kernel, type):
         return Wrapped(kernel)
     raise TypeError(
-        f"{name} must be a pyro_coupled kernel, or an object with step(x) and couple(x, y) methods; "
-        f"got {type(kernel).__name__}"
+        f"{name} must be a pyro_coupled kernel, or an object with step(x) and couple(x, y) "
+        f"methods; got {type(kernel).__name__}"
     )
 
 
@@ -58,6 +61,8 @@ def _shared_source(name: str, kernels: Sequence[Kernel]) -> Source:
     sources = [kernel._source for kernel in kernels if not kernel._source.is_opaque]
     if any(replace(source, dim=None) != replace(sources[0], dim=None) for source in sources):
         raise ValueError(f"the kernels in {name} must share one model, potential_fn or log_prob")
+    if len(dims := {source.dim for source in sources} - {None}) > 1:
+        raise ValueError(f"the kernels in {name} must agree on dim, got {dims}")
     return max(sources, key=lambda source: source.dim or 0, default=Source())
 
 
@@ -82,13 +87,17 @@ class CoupledGibbs(Kernel):
     ``blocks`` maps a site's name, or a tuple of names, to a kernel of the whole target. Every
     continuous latent needs a block. Discrete sites get coupled Gibbs updates, unless their block
     has a kernel of your own. For a ``log_prob``, name coordinates by their integer indices.
+    A block's coordinates keep the target's order, whatever the order of its names.
     """
 
     def __init__(self, blocks: Mapping[Any, CoupledKernel]) -> None:
         if not isinstance(blocks, Mapping):
             raise TypeError(f"blocks must map site names to kernels, got {type(blocks).__name__}")
         self._blocks = [
-            (names if isinstance(names, tuple) else (names,), as_kernel("blocks", kernel))
+            (
+                tuple(names) if isinstance(names, tuple | range) else (names,),
+                as_kernel("blocks", kernel),
+            )
             for names, kernel in blocks.items()
         ]
         if not all(names for names, _ in self._blocks):
@@ -99,8 +108,10 @@ class CoupledGibbs(Kernel):
     def _columns(pilot: Pilot, names: tuple[Any, ...]) -> set[int]:
         target, columns = pilot.target, set()
         for name in names:
-            if isinstance(name, int) and target.latent == ["x"] and 0 <= name < target.dim:
-                columns.add(name)
+            if isinstance(name, Integral) and target.latent == ["x"]:
+                if not 0 <= int(name) < target.dim:
+                    raise ValueError(f"blocks names coordinate {name}, outside 0..{target.dim - 1}")
+                columns.add(int(name))
             elif name in target.latent:
                 columns.update(target.coordinates.columns([name]).tolist())
             else:
@@ -127,6 +138,6 @@ class CoupledGibbs(Kernel):
             own = sorted(c for c in columns if c < width or isinstance(kernel, Wrapped))
             unmoved -= set(own)
             if own:
-                block = Block(len(own), target.probes.new_tensor(own).long())
+                block = Block(len(own), torch.tensor(own, device=target.device))
                 moves += kernel._moves(pilot, block, f"{key}/{i}")
         return in_turn(moves + (pilot.geometry.sweep() if unmoved else []))

@@ -10,7 +10,7 @@ from ..moves.move import Block, Move
 from ..tuning.pilot import Pilot
 from ..tuning.selection import hamiltonian_moves, tune_hamiltonian
 from .kernel import Kernel
-from .metropolis import warn_if_no_gradient
+from .metropolis_options import warn_if_no_gradient
 from .source import Source
 
 

@@ -23,22 +23,29 @@ class Context:
     kwargs: dict[str, Any]
     starts: Mapping[str, Any] | None = None  # two values of each latent site
     device: torch.device | None = None
+    argument: str = "init"  # the name under which the user gave `starts`
 
 
 def _example_points(context: Context) -> tuple[Layout, Tensor]:
-    starts = context.starts
+    starts, argument = context.starts, context.argument
     if not isinstance(starts, Mapping) or not starts:
-        raise ValueError(f"init must give a dict of sites, got {type(starts).__name__}")
+        raise ValueError(f"{argument} must give a dict of sites, got {type(starts).__name__}")
     tensors = {name: torch.as_tensor(value) for name, value in starts.items()}
     for name, tensor in tensors.items():
-        if tensor.shape[:1] != (2,) or not tensor.is_floating_point():
+        if not tensor.is_floating_point():
             raise ValueError(
-                f"init(n) must give n floating-point values of site {name!r}, but for n=2 it gave "
-                f"shape {[*tensor.shape]} of {tensor.dtype}"
+                f"{argument} must give floating-point values of site {name!r}, got {tensor.dtype}"
+            )
+        if tensor.shape[:1] != (2,):
+            raise ValueError(
+                f"init(n) must give n values of site {name!r}, but for n=2 it gave shape "
+                f"{[*tensor.shape]}"
             )
     layout = Layout.of({name: tensor[0] for name, tensor in tensors.items()})
     like = max(tensors.values(), key=Tensor.element_size)
-    return layout, checked_join(layout, tensors, 2, "init", like.to(context.device or like.device))
+    return layout, checked_join(
+        layout, tensors, 2, argument, like.to(context.device or like.device)
+    )
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,10 @@ class Source:
     def is_opaque(self) -> bool:
         return self.model is None and self.potential_fn is None and self.log_prob is None
 
+    def working_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """Half precision is too coarse for an acceptance test, and would bias the chain."""
+        return dtype if self.is_opaque else torch.promote_types(dtype, torch.float32)
+
     def target(self, context: Context) -> Target:
         if self.model is not None:
             bound = BoundModel(self.model, context.args, context.kwargs)
@@ -77,6 +88,7 @@ class Source:
             )
         if context.starts is None and self.dim is not None:
             points = torch.zeros(2, self.dim, device=context.device)
+            points = points.to(self.working_dtype(points.dtype))
         elif context.starts is None:
             remedy = "dim= to the kernel, or " if self.log_prob else ""
             raise ValueError(
@@ -85,11 +97,15 @@ class Source:
             )
         else:
             layout, points = _example_points(context)
+            points = points.to(self.working_dtype(points.dtype))
             if self.potential_fn is not None:
                 return PotentialTarget(self.potential_fn, layout, points)
             if layout.shapes != {"x": (self.dim or layout.size,)}:
-                found = {name: ["n", *shape] for name, shape in layout.shapes.items()}
+                found = {name: [*shape] for name, shape in layout.shapes.items()}
                 raise ValueError(
-                    f"init must give {{'x': [n, {self.dim or 'd'}] tensor}}, got {found}"
+                    f"{context.argument} must give the one site 'x', of shape "
+                    f"[{self.dim or 'd'}] for each chain; got {found}"
                 )
-        return LogProbTarget(self.log_prob, points) if self.log_prob else OpaqueTarget(points)
+        if self.log_prob is None:
+            return OpaqueTarget(points)
+        return LogProbTarget(self.log_prob, points)

@@ -37,10 +37,23 @@ class UsersMove(Move):
             raise ValueError(
                 f"{self}.{method} must keep the shape {[*old.position.shape]}, got {found}"
             )
-        if new.isnan().any():
-            raise ValueError(f"{self}.{method} returned NaN. Reject such a proposal instead.")
-        position = self.block.into(old.position, self.block.of(new.detach().to(old.position)))
-        return self.target.state(position, old.grad is not None)
+        if not new.isfinite().all():
+            raise ValueError(f"{self}.{method} returned NaN or infinity. Reject such a proposal.")
+        # A copy, in case the kernel writes its next result into the same tensor.
+        point = self.block.of(new.detach().to(old.position, copy=True))
+        position = self.block.into(old.position, point)
+        if self.block.columns is not None and (position.to(new) != new).any():
+            raise ValueError(
+                f"{self}.{method} changed coordinates outside its block, which is "
+                f"{self.block.columns.tolist()}. Return the others as they came."
+            )
+        state = self.target.state(position, old.grad is not None)
+        if (old.log_p.isfinite() & ~state.log_p.isfinite()).any():
+            raise ValueError(
+                f"{self}.{method} moved a chain to where the target's density is zero, so it does "
+                "not keep the target invariant"
+            )
+        return state
 
     @staticmethod
     def _own_copy(state: State) -> Tensor:
@@ -50,8 +63,10 @@ class UsersMove(Move):
         return self._state(x, self.kernel.step(self._own_copy(x)), "step"), Report()
 
     def couple(self, x: State, y: State) -> tuple[State, State, Report]:
-        new_x, new_y = self.kernel.couple(self._own_copy(x), self._own_copy(y))
-        return self._state(x, new_x, "couple"), self._state(y, new_y, "couple"), Report()
+        pair = self.kernel.couple(self._own_copy(x), self._own_copy(y))
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"{self}.couple must return a pair of tensors")
+        return self._state(x, pair[0], "couple"), self._state(y, pair[1], "couple"), Report()
 
     @property
     def cost(self) -> Cost:
