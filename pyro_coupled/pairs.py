@@ -6,7 +6,7 @@ from .arguments import check_choice, check_count, check_positions
 from .kernels.composite import as_kernel
 from .moves.custom import CoupledKernel
 from .moves.move import Move
-from .randomness import fresh_seed, seeded
+from .randomness import derive_seed, fresh_seed, seeded
 from .runs import meeting
 from .runs.blocks import check_fits
 from .runs.compute import borrowed_process
@@ -22,7 +22,8 @@ def _checked_seed(x: Tensor, y: Tensor, lag: int, seed: int | None) -> int:
     check_positions(x=x, y=y)
     check_count("lag", lag, 0)
     check_count("seed", seed, 0, optional=True)
-    return fresh_seed() if seed is None else seed
+    # Used as it is, a seed that also drew the starting points would repeat them as noise.
+    return derive_seed(fresh_seed() if seed is None else int(seed), "given pairs")
 
 
 def _start(kernel: CoupledKernel, x: Tensor, y: Tensor) -> tuple[Move, State, State]:
