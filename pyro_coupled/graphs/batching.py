@@ -14,7 +14,9 @@ from .builder import Batched, Builder
 from .rules import RULES
 from .tape import Node, Tape, flatten, op_name, substitute
 
-_ELEMENTWISE = {"_to_copy", "masked_fill", "softplus", "softplus_backward", "floor_divide"}
+_ELEMENTWISE = set(
+    "_to_copy masked_fill softplus softplus_backward floor_divide _conj _neg_view".split()
+)
 
 
 def _convert(build: Builder, node: Node) -> Any:

@@ -24,6 +24,10 @@ def multiply_left(matrix: Tensor, x: Tensor) -> Tensor:
     return torch.mm(matrix, x.flatten(1)).unflatten(1, (x.shape[1], -1))
 
 
+def as_complex(x: Tensor) -> Tensor:
+    return torch.complex(*x.unbind(-2))
+
+
 def embed(x: Tensor, shape: list[int], where: tuple[Any, ...]) -> Tensor:
     """Zeros, with `x` at `where`."""
     out = x.new_zeros(*shape, x.shape[-1])
@@ -70,7 +74,9 @@ class Mapped:
             return tuple(part for part in out if part is not None)
 
         chains = [a for a, flag in zip(flatten(args), self.batched, strict=True) if flag]
-        out = torch.vmap(one_chain, in_dims=-1, out_dims=-1)(*chains)
+        # The chains go first, because some of torch's own rules mishandle any other place.
+        out = torch.vmap(one_chain)(*(tensor.movedim(-1, 0) for tensor in chains))
+        out = substitute(out, lambda tensor: tensor.movedim(0, -1))
         if not present:
             return out
         parts = iter(out)

@@ -21,7 +21,8 @@ def widest_dtype(tape: Tape) -> torch.dtype:
 
 def _ties(tape: Tape, whole_numbers: Node, dtype: torch.dtype) -> list[Node]:
     """Comparisons and roundings of fractions made from `whole_numbers` alone."""
-    lattice, inexact, found = {whole_numbers}, set(), []
+    lattice, found = {whole_numbers}, []
+    inexact: set[Node] = set()
     for node in tape.nodes:
         parents = set(node.parents())
         if not parents <= lattice:

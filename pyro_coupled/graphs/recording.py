@@ -5,9 +5,11 @@ value is a constant (as in a sequential plate), and can say which line defeated 
 """
 
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -15,7 +17,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .failures import CHECKS
 from .memory import Memory
-from .rewrites import DECOMPOSITIONS, assign_with_tensors, index_with_tensors, one_hot
+from .rewrites import (
+    DECOMPOSITIONS,
+    assign_if,
+    assign_with_tensors,
+    determinant,
+    index_with_tensors,
+    one_hot,
+)
 from .source import users_line
 from .tape import Node, Tape, flatten, op_name, substitute
 
@@ -26,8 +35,11 @@ _SHAPE_ONLY = set(
 )
 _LEAVES_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+_DETERMINANTS = {"det", "logdet", "slogdet", "linalg_det", "linalg_slogdet"}
 _READS = {"item", "__bool__", "__float__", "__int__", "__index__", "__complex__"}
 _READ_IN_PYTHON = "a tensor's value is read in Python (`if`, `.item()`, `float()`)"
+# These branch on their parameters only to complain, and also declare their constraints.
+_CHECKING = {kind.__init__.__code__ for kind in (torch.distributions.Wishart, dist.SineSkewed)}
 
 
 class Untraceable(BaseException):
@@ -166,9 +178,14 @@ class _Recorder(TorchDispatchMode):
 
     def _mutate(self, op: Any, args: Any, kwargs: Any, varies: bool) -> Any:
         written = [a.name for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
+        if varies and written == ["out"] and isinstance(kwargs["out"], Tensor):
+            with self:
+                new = _out_of_place(op)(*args, **{k: v for k, v in kwargs.items() if k != "out"})
+                if new.shape == kwargs["out"].shape:
+                    return kwargs["out"].copy_(new)
         if written != ["self"] or not isinstance(args[0], Tensor):
             if varies:
-                raise Untraceable(f"{op_name(op)} writes to an `out=` argument")
+                raise Untraceable(f"{op_name(op)} resizes or writes to its arguments")
             for tensor in flatten((args, tuple(kwargs.values()))):
                 if isinstance(tensor, Tensor):
                     self.memory.protect(tensor)
@@ -188,11 +205,13 @@ class _Recorder(TorchDispatchMode):
 
 def _out_of_place(op: Any) -> Any:
     name = op_name(op)
-    packet = getattr(aten, name.replace("__i", "__") if name.endswith("__") else name[:-1], None)
-    kinds = [str(argument.type) for argument in op._schema.arguments]
+    plain = name.replace("__i", "__") if name.endswith("__") else name.removesuffix("_")
+    packet = getattr(aten, plain, None)
+    kinds = [str(argument.type) for argument in op._schema.arguments if not argument.is_out]
     for overload in packet.overloads() if packet else ():
         candidate = getattr(packet, overload)
-        if [str(argument.type) for argument in candidate._schema.arguments] == kinds:
+        found = [str(argument.type) for argument in candidate._schema.arguments]
+        if found == kinds and not candidate._schema.is_mutable:
             return candidate
     raise Untraceable(f"the in-place operation {name} has no plain form")
 
@@ -209,6 +228,8 @@ class _PythonWatch(TorchFunctionMode):
         if name in _LEAVES_TORCH and self._varies(args[0]):
             raise Untraceable(f"a tensor leaves torch (`{name}`)")
         if name in _READS and self._varies(args[0]):  # `torch.Tensor([x])` hides it from dispatch
+            if name == "__bool__" and sys._getframe(1).f_code in _CHECKING:
+                return False
             raise Untraceable(_READ_IN_PYTHON)
         if name in _REBUILDS:
             lists = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
@@ -217,8 +238,12 @@ class _PythonWatch(TorchFunctionMode):
         if name == "__getitem__" and any(map(self._varies, flatten(args[1]))):
             return index_with_tensors(*args)
         if name == "__setitem__":
+            if _is_mask(args[1]) and args[1].dim() == 0 and self._varies(args[1]):
+                return assign_if(*args)
             if any(self._varies(i) and not _is_mask(i) for i in flatten(args[1])):
                 return assign_with_tensors(*args)
+        if name in _DETERMINANTS and args and self._varies(args[0]) and args[0].is_floating_point():
+            return determinant(name, args[0])
         if name == "one_hot" and self._varies(args[0]):
             return one_hot(*args, **kwargs)
         return func(*args, **kwargs)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ def _stacked(part: Any) -> Any:
 
 def index_with_tensors(tensor: Tensor, index: Any) -> Tensor:
     """`tensor[index]`, without reading scalar integer tensors in Python as torch would."""
-    parts = [_stacked(part) for part in (index if isinstance(index, tuple) else [index])]
+    # Torch reads a list of tensors as a tuple.
+    parts = [_stacked(part) for part in (index if isinstance(index, tuple | list) else [index])]
 
     def width(part: Any) -> int:
         if isinstance(part, Tensor) and part.dtype == torch.bool:
@@ -48,9 +49,35 @@ def assign_with_tensors(tensor: Tensor, index: Any, value: Any) -> None:
     tensor.copy_(written.view(tensor.shape))
 
 
+def assign_if(tensor: Tensor, condition: Tensor, value: Any) -> None:
+    """`tensor[condition] = value` for a scalar condition, likewise."""
+    tensor.copy_(torch.where(condition, torch.as_tensor(value).to(tensor), tensor))
+
+
 def one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
     count = num_classes if num_classes >= 0 else int(tensor.max()) + 1
     return (tensor[..., None] == torch.arange(count, device=tensor.device)).long()
+
+
+class _Determinant(NamedTuple):
+    sign: Tensor
+    logabsdet: Tensor
+
+
+def _signed_log_determinant(matrix: Tensor) -> _Determinant:
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    diagonal = factors.diagonal(0, -2, -1)
+    swapped = pivots != torch.arange(1, matrix.shape[-1] + 1, device=matrix.device)
+    sign = torch.where(swapped, -diagonal, diagonal).detach().sign().prod(-1)
+    return _Determinant(sign, diagonal.abs().log().sum(-1))
+
+
+def determinant(name: str, matrix: Tensor) -> Any:
+    """Torch's own derivatives of these assume the memory layout of the recorded call."""
+    both = _signed_log_determinant(matrix)
+    if name.endswith("slogdet"):
+        return both
+    return both[0].log() + both[1] if name == "logdet" else both[0] * both[1].exp()
 
 
 def _masked_write(
@@ -65,6 +92,12 @@ def _masked_write(
     mask = mask.reshape((*mask.shape, *[1] * rest))
     value = value.reshape(value.shape[max(0, value.dim() - rest) :])
     return torch.where(mask, value.to(tensor), tensor)
+
+
+def _index_fill(tensor: Tensor, dim: int, index: Tensor, value: Tensor) -> Tensor:
+    """Under `vmap` every chain would get the first chain's value."""
+    chosen = torch.zeros_like(tensor, dtype=torch.bool).index_fill(dim, index, True)
+    return torch.where(chosen, value.to(tensor), tensor)
 
 
 def _logistic_loss(
@@ -88,6 +121,7 @@ DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
     aten.binary_cross_entropy_with_logits.default: _logistic_loss,
     aten.log_sigmoid_forward.default: _log_sigmoid,
     aten.masked_fill.Tensor: lambda x, mask, value: torch.where(mask, value.to(x), x),
+    aten.index_fill.int_Tensor: _index_fill,
     aten.dot.default: lambda a, b: (a * b).sum(),
     aten.addmm.default: _add_product,
     aten.addmv.default: _add_product,

@@ -121,6 +121,11 @@ def _with_shared_matrix(build: Builder, node: Node, a: Any, b: Any, **kwargs: An
     return build.like(node, aten.reshape.default, result, [*node.shape, -1])
 
 
+def _as_complex(build: Builder, node: Node, x: Batched) -> Any:
+    """No view will do, since the chains lie between a number's two parts."""
+    return build.like(node, chainwise.as_complex, build.whole(x))
+
+
 RULES: dict[str, Callable[..., Batched | None]] = {
     **dict.fromkeys(("reshape", "unsqueeze", "squeeze"), _reshape),
     **dict.fromkeys(_DIMENSION_ARGUMENTS, _along_dimensions),
@@ -135,4 +140,5 @@ RULES: dict[str, Callable[..., Batched | None]] = {
     "index": _index,
     "index_put": _index_put,
     "constant_pad_nd": _pad,
+    "view_as_complex": _as_complex,
 }

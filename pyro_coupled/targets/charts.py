@@ -157,6 +157,22 @@ class Bijection(Chart):
         return self.transform.inv(value)
 
 
+class Ascending(Chart):
+    """Ordered times, the last of which is before `upper`."""
+
+    exact = False
+
+    def __init__(self, shape: Shape, upper: Tensor) -> None:
+        super().__init__(shape)
+        self.upper = upper[..., None]
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
+        return self.upper - free.exp().flip(-1).cumsum(-1).flip(-1), Term(free.sum(-1), [])
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value.diff(append=self.upper.to(value).expand(*self.shape[:-1], 1)).log()
+
+
 class Pushed(Chart):
     """The chart of a base distribution, followed by a `TransformedDistribution`'s transforms."""
 
@@ -243,9 +259,9 @@ class Triangle(Chart):
         places.diagonal().copy_(below + torch.arange(order))
         factor = torch.cat([free[..., :below], log_diagonal.exp(), zero], -1)[..., places]
         if not self.squared:
-            return factor, Term(log_diagonal, [])
+            return factor, Term(log_diagonal.sum(-1), [])
         powers = torch.arange(order + 1, 1, -1).to(free)
-        return factor @ factor.mT, Term(powers * log_diagonal, [])
+        return factor @ factor.mT, Term((powers * log_diagonal).sum(-1), [])
 
     def inverse(self, value: Tensor) -> Tensor:
         factor = torch.linalg.cholesky(value) if self.squared else value
@@ -280,9 +296,11 @@ class Either(Chart):
         )
 
     def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
-        values, terms = zip(*(chart.forward(free) for chart in self.charts), strict=True)
-        slopes = [free.new_zeros(()) if term is None else term.defined() for term in terms]
-        return torch.where(self.mask, *values), Term(torch.where(self.mask, *slopes), [])
+        (first, one), (second, other) = (chart.forward(free) for chart in self.charts)
+        chosen, otherwise = (free.new_zeros(()) if t is None else t.defined() for t in (one, other))
+        log_slope = torch.where(self.mask, chosen, otherwise)
+        return torch.where(self.mask, first, second), Term(log_slope, [])
 
     def inverse(self, value: Tensor) -> Tensor:
-        return torch.where(self.mask, *(chart.inverse(value) for chart in self.charts))
+        chosen, otherwise = (chart.inverse(value) for chart in self.charts)
+        return torch.where(self.mask, chosen, otherwise)

@@ -52,7 +52,9 @@ class OneChain:
 def is_outside_domain(error: Exception) -> bool:
     """Whether torch raised `error` to say that the density is not defined at this point."""
     # Pyro's traces put a line of their own in front of torch's message.
-    failed_validation = re.search(r"^Expected (parameter|value argument) ", str(error), re.M)
+    failed_validation = re.search(
+        r"^(Expected (parameter|value argument) |Value of df=)", str(error), re.M
+    )
     return isinstance(error, torch.linalg.LinAlgError) or (
         isinstance(error, ValueError) and failed_validation is not None
     )

@@ -134,7 +134,9 @@ class FlatModel:
 
     def _lay_out(self) -> None:
         def layout(discrete: bool) -> Layout:
-            shapes = {n: (s.size,) for n, s in self.latents.items() if s.discrete == discrete}
+            shapes: dict[str, tuple[int, ...]] = {
+                n: (s.size,) for n, s in self.latents.items() if s.discrete == discrete
+            }
             return Layout(shapes, dict.fromkeys(shapes, torch.float64))
 
         self.continuous, self.discrete = layout(False), layout(True)

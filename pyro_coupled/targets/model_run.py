@@ -58,8 +58,7 @@ class _Collector(Messenger):
         peeled = peel(fn, msg["mask"])
         base, inside, known = peeled.base, False, None
         if msg["value"] is None and isinstance(base, dist.Delta):
-            msg["value"] = fn.sample()
-            self.record.values[name] = msg["value"].clone()
+            self.record.values[name], msg["value"] = fn.sample().clone(), fn.sample()
         elif msg["value"] is None:
             chart = _chart(name, fn, msg)
             value, volume, *free = self.supply(name, fn, chart)
@@ -120,7 +119,9 @@ def _refuse_subsampling(msg: Any) -> None:
 class BoundModel:
     """A model with its arguments, and a private copy of the param store."""
 
-    def __init__(self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
         self._params = pyro.get_param_store().get_state()
 

@@ -60,9 +60,10 @@ def _is_mixture(fn: Any) -> bool:
 
 
 def _mixture_term(fn: Any, value: Tensor) -> Term:
-    if isinstance(fn, dist.MaskedMixture):
-        both = (log_density(part, value, shielded=True) for part in (fn.component1, fn.component0))
-        return Term(torch.where(fn.mask, *both), [])
+    if scores_like(fn, dist.MaskedMixture):
+        chosen = log_density(fn.component1, value, shielded=True)
+        otherwise = log_density(fn.component0, value, shielded=True)
+        return Term(torch.where(fn.mask, chosen, otherwise), [])
     value, weights = value.unsqueeze(-1 - len(fn.event_shape)), fn.mixture_distribution
     parts = log_density(fn.component_distribution, value, shielded=True)
     return Term((parts + weights.logits).logsumexp(-1), parameter_flags(weights))
@@ -74,7 +75,7 @@ def _term(fn: Any, value: Tensor, inside: bool) -> Term:
     if not value.is_floating_point() and not isinstance(fn, td.Categorical | dist.Delta):
         value = value.to(_floating_dtype(fn))
     flags = [] if inside else support_flags(fn, value)
-    support = elementwise_support(fn) if flags else None
+    support: Any = elementwise_support(fn) if flags else None
     if hasattr(support, "lower_bound") and support.is_discrete and not fn.event_shape:
         # An impossible value may be used as an index.
         value = torch.where(flags[0], value, torch.as_tensor(support.lower_bound).to(value))

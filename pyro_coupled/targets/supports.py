@@ -10,6 +10,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from .charts import (
+    Ascending,
     Atom,
     Bijection,
     Chart,
@@ -77,22 +78,23 @@ def _chart_of_support(fn: Any, shape: Shape) -> Chart:
         return Triangle(shape, unit=True)
     if _is(support, constraints.positive_definite, constraints.positive_semidefinite):
         return Triangle(shape, squared=True)
-    if hasattr(support, "leaf_times"):  # coalescent times: ordered, and checked against the leaves
-        chart = Bijection(shape, td.biject_to(constraints.ordered_vector))
-        chart.exact = False
-        return chart
+    if hasattr(support, "leaf_times"):  # two lineages must exist before any can coalesce
+        return Ascending(shape, support.leaf_times.sort(-1).values[..., -2])
     return Bijection(shape, td.biject_to(support))
 
 
 def _chart_of_mixture(fn: Any, shape: Shape) -> Chart:
     """The chart of the smallest range that holds every component."""
-    chart = chart_of(fn.component_distribution, shape)
+    parts = fn.component_distribution
+    chart = chart_of(parts, (*parts.batch_shape, *parts.event_shape))
     if isinstance(chart, Atom) or isinstance(chart, Either) and chart.has_atom:
         raise NotImplementedError("a mixture of point masses")
-    if isinstance(chart, Pushed | Either):
-        if chart.free_shape != shape:
-            raise NotImplementedError("a mixture of transformed distributions")
+    if not isinstance(chart, Pushed | Either):
+        chart = chart_of(parts, shape)
+    elif chart.free_shape == chart.shape:
         chart = Identity(shape)
+    else:
+        raise NotImplementedError("a mixture of transformed distributions")
     axis = -1 - len(fn.event_shape)
     for side, extreme in (("lower", torch.amin), ("upper", torch.amax)):
         bound = getattr(chart, side, None)

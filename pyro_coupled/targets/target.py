@@ -82,7 +82,7 @@ class Target(ABC):
             return False
         try:
             grad = self.evaluator(points, self._names(True))[1]
-        except (RuntimeError, Untraceable):  # an operation with no derivative
+        except (Exception, Untraceable):  # no derivative; any fault of the user's shows without it
             return False
         # One direction along the gradient's largest parts, one along its smallest.
         wave = torch.arange(width).to(grad).mul(2.4).cos()
