@@ -30,20 +30,13 @@ def _ties(tape: Tape, whole_numbers: Node, dtype: torch.dtype) -> list[Node]:
         lattice.add(node)
         if node.dtype is None:
             continue
+        name, floating = op_name(node.op), node.dtype.is_floating_point
         fraction = any(isinstance(a, float) and not a.is_integer() for a in node.args)
-        if (
-            not node.dtype.is_floating_point
-            or op_name(node.op) in _ROUNDS
-            or node.kwargs.get("rounding_mode")
-        ):
-            if fraction or parents & inexact:
-                found.append(node)
-        elif (
-            parents & inexact
-            or node.dtype != dtype
-            and op_name(node.op) not in _COPIES
-            and op_name(node.op)
-        ):
+        steps = not floating or name in _ROUNDS or node.kwargs.get("rounding_mode")
+        narrow_arithmetic = node.dtype != dtype and name and name not in _COPIES
+        if steps and (fraction or parents & inexact):
+            found.append(node)
+        elif not steps and (narrow_arithmetic or parents & inexact):
             inexact.add(node)
     return found
 

@@ -14,6 +14,7 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 from pyro.ops.indexing import Vindex
 from torch import nn, ones, tensor, zeros
 
+from pyro_coupled.graphs import precision
 from tests.targets.reference import assert_traced_like_pyro, grid_mean, nearby, points, target_of
 
 Y = tensor([0.4, -1.1, 0.9, 1.7])
@@ -274,6 +275,12 @@ def test_ties_between_discrete_values_break_as_in_the_model(count):
     assert target.method == "trace"
     log_p = target.state(points(*[[0, k] for k in range(10)]), grad=True).log_p
     torch.testing.assert_close(log_p.diff(), exact.diff())
+
+
+def test_promoting_every_operation_would_break_a_tie(monkeypatch):
+    monkeypatch.setattr(precision, "_ties", lambda *_: [])
+    with pytest.raises(AssertionError):
+        test_ties_between_discrete_values_break_as_in_the_model(lambda k, t: (t <= k / 10).sum())
 
 
 def test_params_stay_fixed_and_the_store_untouched():
