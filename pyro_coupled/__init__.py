@@ -6,7 +6,8 @@ from .couplings.proposal_pairs import ProposalCoupling
 from .errors import ModelError, NoMeetingError, PerformanceWarning, ReliabilityWarning, StorageError
 from .kernels.composite import Compose, CoupledGibbs
 from .kernels.hamiltonian import CoupledHMC
-from .kernels.metropolis import CoupledMH, CoupledPseudoMarginal
+from .kernels.metropolis import CoupledMH
+from .kernels.pseudo_marginal import CoupledPseudoMarginal
 from .mcmc import UnbiasedMCMC
 from .moves.custom import CoupledKernel
 from .pairs import coupled_chains, meeting_times

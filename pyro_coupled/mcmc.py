@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from .arguments import check_callable, check_choice, check_count, check_positive
 from .errors import PerformanceWarning, ReliabilityWarning, warn
+from .estimates.record import PairRecord
 from .estimates.reliability import concerns
 from .kernels.composite import Automatic, as_kernel
 from .kernels.kernel import Kernel
@@ -30,6 +31,7 @@ from .runs.starts import Init
 from .runs.workers import is_dask_client
 from .storage import PathLike
 from .targets.functions import SiteFunction
+from .targets.layout import Layout
 from .targets.target import Target
 from .tuning.pilot import Pilot
 from .tuning.plan import Options, plan
@@ -46,6 +48,15 @@ def _checked_device(device: torch.device | str | None) -> torch.device | None:
         return None if device is None else torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} is not available: {error}") from None
+
+
+def _without_padding(record: PairRecord, layout: Layout, target: Target) -> PairRecord:
+    """NaN for the masked-out entries of latents, whose placeholders are no estimate."""
+    replicates = layout.split(record.replicates)
+    for name, padding in target.placeholders().items():
+        if name in replicates:
+            replicates[name].masked_fill_(padding.to(target.device), torch.nan)
+    return record
 
 
 class UnbiasedMCMC:
@@ -151,7 +162,8 @@ class UnbiasedMCMC:
         target, layout, schedule = pilot.target, job.quantities.layout, job.schedule
         precision = None if self._options.num_pairs else self._options.precision
         settings = Settings(
-            kernel=str(job.move),
+            kernel=str(job.move)
+            + "".join(f"; {name!r} non-centred" for name in [*target.centring][:3]),
             evaluation=target.method,
             compiled=job.jit.enabled and not job.jit.failure,
             num_pairs=len(record.replicates),
@@ -161,6 +173,7 @@ class UnbiasedMCMC:
             **asdict(schedule),
         )
         doubts = pilot.concerns + concerns(record, schedule, precision, layout.owner)
+        record = _without_padding(record, layout, target)
         result = Result(record, layout, target.latent, [*self._functions], settings, doubts)
         self._last = job, result
         for doubt in doubts:
@@ -196,7 +209,7 @@ class UnbiasedMCMC:
         return pilot, job, blocks
 
     def _tune(self, target: Target, seed: int, ledger: dict[str, Any]) -> tuple[Pilot, Job, int]:
-        pilot = Pilot(target, seed, self._init, dict(ledger))
+        pilot = Pilot(target, seed, self._init, dict(ledger), self._options.aim**-2)
         try:
             return pilot, *plan(pilot, self._kernel._build(pilot), self._options, self._functions)
         except (LookupError, TypeError):

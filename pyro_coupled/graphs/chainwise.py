@@ -59,6 +59,7 @@ class Mapped:
 
     op: Any
     batched: tuple[bool, ...]
+    dim: int = -1
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         present: list[bool] = []
@@ -75,8 +76,8 @@ class Mapped:
 
         chains = [a for a, flag in zip(flatten(args), self.batched, strict=True) if flag]
         # The chains go first, because some of torch's own rules mishandle any other place.
-        out = torch.vmap(one_chain)(*(tensor.movedim(-1, 0) for tensor in chains))
-        out = substitute(out, lambda tensor: tensor.movedim(0, -1))
+        out = torch.vmap(one_chain)(*(tensor.movedim(self.dim, 0) for tensor in chains))
+        out = substitute(out, lambda tensor: tensor.movedim(0, self.dim))
         if not present:
             return out
         parts = iter(out)

@@ -5,6 +5,7 @@ a seed gives one result however busy the machine is. The unit is a second of a n
 """
 
 import math
+import operator
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 from . import chainwise
 from .tape import Node, Tape, op_name
 
-_CALL, _MAPPED_CALL, _ELEMENT = 2.5e-6, 5e-5, 5e-10
+_CALL, _MAPPED_CALL, _ELEMENT = 3e-6, 5e-5, 6e-10
 _VIEWS = set("expand reshape select slice permute transpose split_with_sizes unbind".split())
 _SLOW = {"exp": 3, "log": 4, "log1p": 5, "sigmoid": 4, "softplus": 10, "logsumexp": 8}
 _SLOW |= {"lgamma": 40, "digamma": 40, "xlogy": 12, "where": 2, "gather": 3}
@@ -50,7 +51,7 @@ def tape_cost(tape: Tape) -> Cost:
     per_call, work, alive, width = _CALL, 1.0, 0, 1
     for node in tape.nodes:
         mapped = isinstance(node.op, chainwise.Mapped)
-        per_call += _MAPPED_CALL if mapped else _CALL
+        per_call += _MAPPED_CALL if mapped else _CALL / (3 if node.op is operator.getitem else 1)
         alive += _stored(node)
         width = max(width, alive)
         alive -= sum(_stored(p) for p in set(node.parents()) if last_reader.get(p) is node)

@@ -55,7 +55,7 @@ class Memory:
 
     def bind(self, tensor: Tensor, node: Node) -> None:
         storage = self._varying.setdefault(_address(tensor), _Storage(tensor.detach(), node))
-        storage.views[_window(tensor)] = node
+        storage.views.setdefault(_window(tensor), node)  # the same cells hold the same value
 
     def read(self, tensor: Tensor) -> Node | Tensor:
         if not self.varies(tensor):

@@ -9,6 +9,7 @@ import torch
 
 from ..moves.custom import CoupledKernel, UsersMove
 from ..moves.move import Block, Move, in_turn
+from ..tuning.hierarchies import choose_centring
 from ..tuning.pilot import Pilot
 from ..tuning.selection import build, choose
 from .kernel import Kernel
@@ -23,6 +24,7 @@ class Automatic(Kernel):
         return [build(pilot, pilot.recall(key, lambda: choose(pilot)))]
 
     def _build(self, pilot: Pilot, key: str = "kernel") -> Move:
+        pilot.target.recentre(pilot.recall("centring", lambda: choose_centring(pilot)))
         return self._moves(pilot, Block.continuous(pilot.target), key)[0]
 
 

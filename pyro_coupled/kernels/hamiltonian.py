@@ -8,7 +8,7 @@ from torch import Tensor
 from ..arguments import check_choice, check_count, check_positive
 from ..moves.move import Block, Move
 from ..tuning.pilot import Pilot
-from ..tuning.selection import hamiltonian_moves, tune_hamiltonian
+from ..tuning.trajectories import contraction, hamiltonian_moves, tune_hamiltonian
 from .kernel import Kernel
 from .metropolis_options import warn_if_no_gradient
 from .source import Source
@@ -53,9 +53,7 @@ class CoupledHMC(Kernel):
             if len(self._fixed) < 2:
                 settings = tune_hamiltonian(pilot, block, key, pilot.geometry.sweep(), settings)[0]
             if self._contractive:
-                # A free particle given this much extra momentum per unit of gap would close it.
-                duration = settings["step_size"] * settings["num_steps"]
-                settings["contraction"] = min(1.0, 0.5 / duration)
+                settings["contraction"] = contraction(settings)
             return settings
 
         return hamiltonian_moves(pilot, block, key, pilot.recall(key, tune))

@@ -12,10 +12,7 @@ from ..proposals.gaussian import RandomWalk
 from ..tuning.pilot import Pilot
 from .kernel import Kernel
 from .metropolis_options import AnyProposal, MetropolisOptions
-from .pseudo_marginal import CoupledPseudoMarginal
 from .source import Source
-
-__all__ = ["CoupledMH", "CoupledPseudoMarginal"]
 
 
 class CoupledMH(Kernel):

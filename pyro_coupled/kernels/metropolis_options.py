@@ -15,7 +15,7 @@ from ..proposals.distributions import DistributionProposal, Independent
 from ..proposals.gaussian import Langevin, Proposal, RandomWalk, given_scale
 from ..targets.target import Target
 from ..tuning.pilot import Pilot
-from ..tuning.selection import block_scale
+from ..tuning.trajectories import block_scale
 
 AnyProposal = RandomWalk | Langevin | Independent | Callable[[Tensor], Distribution]
 

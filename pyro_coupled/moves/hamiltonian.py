@@ -16,14 +16,19 @@ from ..targets.target import State, Target
 from .move import Block, Move, Report
 
 _DIVERGENCE = 1000.0
-_TIMID_SHARE, _TIMID_RANGE = 0.08, 30.0
+TIMID_SHARE, _TIMID_RANGE = 0.08, 30.0
 
 
-def jitter_like(row: Tensor) -> Tensor:
-    """Factors near 1 for step sizes, and now and then far below, to free a chain in a stiff tail."""
-    timid = uniform_like(row) / _TIMID_SHARE
-    shrunk = (-math.log(_TIMID_RANGE) * timid).exp()
+def jitter_like(row: Tensor, timid_share: float = TIMID_SHARE) -> Tensor:
+    """Factors near 1 for step sizes, and at times far below, to free a chain in a stiff tail."""
+    timid = uniform_like(row) / timid_share
+    shrunk = (-math.log(_TIMID_RANGE) * timid**2).exp()
     return torch.where(timid < 1, shrunk, 0.8 + 0.4 * uniform_like(row))[:, None]
+
+
+def scale_cost(scale: Scale) -> Cost:
+    """Of applying `scale` once."""
+    return Cost(5e-6, 5e-11 * sum(part.numel() for part in scale.stored().values()))
 
 
 @dataclass
@@ -34,12 +39,13 @@ class Hamiltonian(Move):
     step_size: Tensor  # in the pilot, one for each chain
     num_steps: int
     contraction: float = 0.0  # γ of Bou-Rabee, Eberle and Zimmer; 0 shares the momentum
-    jitter: bool = True
+    timid_share: float | None = TIMID_SHARE  # None keeps the step size as it is
     needs_grad = True
 
     def _step_sizes(self, x: State) -> Tensor:
-        factor = jitter_like(x.log_p) if self.jitter else torch.ones_like(x.log_p)[:, None]
-        return self.step_size * factor
+        if self.timid_share is None:
+            return self.step_size.expand(len(x.log_p), 1)
+        return self.step_size * jitter_like(x.log_p, self.timid_share)
 
     def _transition(
         self, x: State, momentum: Tensor, size: Tensor, log_u: Tensor
@@ -81,6 +87,7 @@ class Hamiltonian(Move):
     @property
     def cost(self) -> Cost:
         leapfrog = self.target.cost(grad=True) + elementwise_cost(14, self.block.size)
+        leapfrog += scale_cost(self.scale) * 2
         return leapfrog * self.num_steps + elementwise_cost(45, self.block.size // 4 + 2)
 
     def __str__(self) -> str:

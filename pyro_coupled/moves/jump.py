@@ -13,7 +13,7 @@ from ..proposals.mixture import Mixture
 from ..proposals.scales import Scale
 from ..randomness import log_uniform_like, normal_like, uniform_like
 from ..targets.target import State, Target
-from .hamiltonian import jitter_like
+from .hamiltonian import jitter_like, scale_cost
 from .move import Block, Move, Report
 
 
@@ -72,6 +72,7 @@ class JumpOrWalk(Move):
     @property
     def cost(self) -> Cost:
         cost = self.target.cost() + elementwise_cost(35, self.block.size // 2 + 4)
+        cost += scale_cost(self.scale) * (1 + 3 * (self.jump_share > 0))
         return cost + self.mixture.cost if self.mixture and self.jump_share else cost
 
     def __str__(self) -> str:

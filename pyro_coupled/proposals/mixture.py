@@ -62,4 +62,7 @@ class Mixture:
 
     @property
     def cost(self) -> Cost:
-        return elementwise_cost(60, 8) + elementwise_cost(20, self.count * (self.dim + 4))
+        products = Cost(0.0, 3e-10 * self.factors.numel())
+        return (
+            products + elementwise_cost(60, 8) + elementwise_cost(20, self.count * (self.dim + 4))
+        )

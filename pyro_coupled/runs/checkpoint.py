@@ -61,6 +61,7 @@ class Checkpoint:
         for name, stored in self._manifest["request"].items():
             if request.get(name) != stored:
                 raise self._refusal(name)
+        target.recentre(self._manifest.get("centring", {}))
         self._check(density_answers(target, self._manifest["positions"].to(target.device)))
         return storage.load(self.folder / _MANIFEST, "checkpoint", target.device)["ledger"]
 
@@ -82,6 +83,7 @@ class Checkpoint:
             "request": request,
             "positions": positions,
             "answers": answers(job, positions),
+            "centring": job.move.target.centring,
             "ledger": ledger,
             "centre": job.centre,
             "schedule": asdict(job.schedule),

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
+from pyro.distributions import constraints
 from torch import Tensor
 from torch import distributions as td
 from torch.nn.functional import pad, softplus
@@ -40,6 +41,11 @@ class Chart(ABC):
 
     @abstractmethod
     def inverse(self, value: Tensor) -> Tensor: ...
+
+    @classmethod
+    def from_pyro(cls, free: Tensor) -> Tensor:
+        """These coordinates, from the unconstrained value that Pyro's own kernels would use."""
+        return free
 
     def log_prob(self, fn: Any, free: Tensor) -> Tensor | None:
         """The density of `fn`, where the coordinates hold digits that the value has lost.
@@ -173,6 +179,20 @@ class Ascending(Chart):
         return value.diff(append=self.upper.to(value).expand(*self.shape[:-1], 1)).log()
 
 
+class PositiveOrdered(Chart):
+    """Log gaps. Pyro's coordinates, the gaps between logs, bend sharply when the first is small."""
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
+        return free.exp().cumsum(-1), Term(free.sum(-1), [])
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return value.diff(prepend=torch.zeros_like(value[..., :1])).log()
+
+    @classmethod
+    def from_pyro(cls, free: Tensor) -> Tensor:
+        return cls(()).inverse(td.biject_to(constraints.positive_ordered_vector)(free))
+
+
 class Pushed(Chart):
     """The chart of a base distribution, followed by a `TransformedDistribution`'s transforms."""
 
@@ -238,7 +258,11 @@ class Circle(Sphere):
         return torch.atan2(free[..., 1], free[..., 0]), super().forward(free)[1]
 
     def inverse(self, value: Tensor) -> Tensor:
-        return torch.stack([value.cos(), value.sin()], -1)
+        return self.from_pyro(value)
+
+    @classmethod
+    def from_pyro(cls, free: Tensor) -> Tensor:
+        return torch.stack([free.cos(), free.sin()], -1)
 
 
 class Triangle(Chart):

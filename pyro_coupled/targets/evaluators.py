@@ -16,10 +16,12 @@ from ..graphs.batching import batch
 from ..graphs.compiling import Compiled
 from ..graphs.cost import Cost, tape_cost
 from ..graphs.failures import RAISING
+from ..graphs.merging import merged
 from ..graphs.precision import promoted, widest_dtype
 from ..graphs.recording import record
 from ..graphs.reuse import reusing_memory
 from ..graphs.tape import Node, Tape, op_name
+from ..graphs.unbinding import with_unbinds
 
 Names = tuple[str, ...]
 _CACHE_NUMBERS = 2**20  # alive at once; larger chunks fall out of the processor's cache
@@ -191,6 +193,8 @@ class Traced(Evaluator):
             self.native = record(outputs, [example[: self.split], example[self.split :]])
         self.function, self._dtype = function, widest_dtype(self.native)
         self.promoted = promoted(self.native, self._dtype, example.device, self.native.inputs[1])
+        inputs = example.to(self._dtype).tensor_split([self.split])
+        self.promoted = with_unbinds(merged(self.promoted, inputs))
         self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
         self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
         self._programs: dict[Names, tuple[Callable[..., Any], Cost]] = {}

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
-from .charts import Chart
+from .centring import location_scale
+from .charts import Chart, Circle
 from .evaluators import Names
 from .flags import parameter_flags
 from .lattices import Integers
 from .layout import Layout
 from .model_run import BoundModel, Record, Supplied
 from .scoring import Term, always_true
-from .wrappers import peel
+from .wrappers import pad_right, peel
 
 _VARYING = (
     "Site {!r} {} only for some values of the latents, so the posterior has no fixed dimension. "
@@ -32,7 +33,7 @@ class Latent:
     dtype: torch.dtype
     device: torch.device
     discrete: bool
-    logarithmic: bool
+    kind: type[Chart]
     live: Tensor | None = None  # the free coordinates that the density depends on; None for all
     filler: float = 1.0  # the value of the others
 
@@ -46,14 +47,20 @@ class Latent:
 
     def from_pyro(self, name: str, value: Tensor) -> Tensor:
         """Packed coordinates from an unconstrained value in Pyro's own convention."""
-        if self.free_shape == (*self.shape, 2) and value.shape == self.shape:  # an angle
-            value = torch.stack([value.cos(), value.sin()], -1)
-        if value.shape != self.free_shape:
+        shape = self.shape if self.kind is Circle else self.free_shape
+        if value.shape != shape:
             raise ValueError(
                 f"initial_params must give site {name!r} an unconstrained value of shape "
-                f"{[*self.free_shape]}, got {[*value.shape]}"
+                f"{[*shape]}, got {[*value.shape]}"
             )
-        return self.pack(value)
+        return self.pack(self.kind.from_pyro(value))
+
+    def placeholders(self) -> Tensor:
+        """Which elements of the value are padding, and so mean nothing."""
+        live = torch.ones((), dtype=torch.bool) if self.live is None else self.live
+        while live.dim() and live.shape != self.shape[: live.dim()]:
+            live = live.any(-1)
+        return ~pad_right(live, len(self.shape) - live.dim()).expand(self.shape)
 
     def unpack(self, packed: Tensor) -> Tensor:
         if self.live is None:
@@ -121,7 +128,7 @@ class FlatModel:
         def supply(name: str, fn: Any, chart: Chart) -> Supplied:
             draw = prior_draw(fn, chart)
             like = _example(fn) if draw is None else draw
-            kind = like.dtype, like.device, chart.discrete, chart.logarithmic
+            kind = like.dtype, like.device, chart.discrete, type(chart)
             self.latents[name] = Latent(chart.shape, chart.free_shape, *kind)
             free[name] = _guess(chart, draw, from_prior=False)
             return _value(self.latents[name], chart, free[name])
@@ -191,9 +198,8 @@ class FlatModel:
 
     def density(self, continuous: Tensor, discrete: Tensor, names: Names) -> dict[str, Tensor]:
         record, like = self.at(continuous, discrete), continuous
-        total = like.new_zeros(())
-        for term in record.terms.values():
-            total = total + term.log_prob.sum(dtype=like.dtype).to(like.device)
+        sums = [t.log_prob.sum(dtype=like.dtype).to(like.device) for t in record.terms.values()]
+        total = torch.stack(sums).sum()
         flags = [flag for term in record.terms.values() for flag in term.flags]
         outputs = {"log_p": torch.where(always_true(flags, like.device), total, -math.inf)}
         if "values" in names:
@@ -236,6 +242,21 @@ class FlatModel:
 
         self._run(choose, scored=False)
         return bounds
+
+    def laws_at(self, point: Tensor) -> dict[str, Tensor]:
+        """For each location-scale site, its centred coordinates, location and scale, stacked."""
+        free, laws = self.coordinates.split(point), {}
+
+        def choose(name: str, fn: Any, chart: Chart) -> Tensor:
+            latent, inner = self.latents[name], getattr(chart, "inner", chart)
+            law = location_scale(peel(fn).base, inner)
+            if law is not None and latent.live is None and peel(fn).mask is True:
+                centred = inner.inverse(_value(latent, chart, latent.unpack(free[name])).value)
+                laws[name] = torch.stack(torch.broadcast_tensors(centred, law.loc, law.scale))
+            return free[name]
+
+        self._run(choose, scored=False)
+        return laws
 
     def position_of(self, latent_values: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
         values, free = self.sites.only([*self.latents]).split(latent_values), {}

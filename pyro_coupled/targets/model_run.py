@@ -12,6 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..errors import ModelError
+from .centring import Decentred, location_scale
 from .charts import Chart
 from .scoring import Term, score, validation_off
 from .supports import chart_of
@@ -40,9 +41,9 @@ Supply = Callable[[str, Any, Chart], Supplied | tuple[Tensor, None]]
 
 
 class _Collector(Messenger):
-    def __init__(self, supply: Supply, scored: bool) -> None:
+    def __init__(self, supply: Supply, scored: bool, centring: dict[str, Tensor]) -> None:
         super().__init__()
-        self.supply, self.scored = supply, scored
+        self.supply, self.scored, self.centring = supply, scored, centring
         self.record = Record()
         self._names: set[str] = set()
 
@@ -61,6 +62,10 @@ class _Collector(Messenger):
             self.record.values[name], msg["value"] = fn.sample().clone(), fn.sample()
         elif msg["value"] is None:
             chart = _chart(name, fn, msg)
+            if name in self.centring:
+                chart = Decentred(
+                    chart.shape, chart, location_scale(base, chart), self.centring[name]
+                )
             value, volume, *free = self.supply(name, fn, chart)
             # Copies, here and above, because the model may go on to write to what it is given.
             self.record.values[name], msg["value"], inside = value, value.clone(), chart.exact
@@ -123,10 +128,11 @@ class BoundModel:
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
+        self.centring: dict[str, Tensor] = {}  # the weights of the sites that are decentred
         self._params = pyro.get_param_store().get_state()
 
     def run(self, supply: Supply, *, scored: bool = True) -> Record:
         with validation_off(), pyro.get_param_store().scope(self._params):
-            with _Collector(supply, scored) as collector:
+            with _Collector(supply, scored, self.centring) as collector:
                 self.model(*self.args, **self.kwargs)
         return collector.record

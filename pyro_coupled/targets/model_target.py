@@ -77,6 +77,10 @@ class ModelTarget(Target):
             if padding.drop_unused_entries(model, points):
                 points = self._draw(6)
         self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
+        self._batch(points, starts)
+
+    def _batch(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
+        model = self.model
         shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
         function = OneChain(model.density, shapes, self.num_continuous, len(model.first.masks))
         self.evaluator: Ladder = _WatchedLadder(function, points[:3], "The model")
@@ -133,6 +137,31 @@ class ModelTarget(Target):
             model.promised_bounds = layout.split(bounds.cpu())
         return bounds[0], bounds[1]
 
+    @property
+    def centring(self) -> dict[str, Tensor]:
+        return self.model.bound.centring
+
+    def recentre(self, weights: dict[str, Tensor]) -> None:
+        old = self.centring
+        if old.keys() == weights.keys() and all(old[name].equal(weights[name]) for name in old):
+            return
+        latent_values = self.state(self.probes).sites[:, : self.sites.only(self.latent).size]
+        self.model.bound.centring = weights
+        for cached in ("_prior_sample", "_inverse", "has_gradient"):
+            vars(self).pop(cached, None)
+        with seeded(0, self.device):
+            self._batch(torch.cat([self._positions(latent_values), self._draw(3)]), None)
+
+    def hierarchical_sites(self) -> list[str]:
+        """The location-scale latents whose scale depends on other latents."""
+        if self.method == "loop" or self.num_continuous < self.dim or len(self.latent) < 2:
+            return []
+        first, *others = (self.model.laws_at(point) for point in self.probes[:3])
+        return [n for n in first if any(not first[n][2].equal(other[n][2]) for other in others)]
+
+    def placeholders(self) -> dict[str, Tensor]:
+        return {n: s.placeholders() for n, s in self.model.latents.items() if s.live is not None}
+
     def terms(self, position: Tensor) -> Sequence[Tensor]:
         """The log density, and the elementwise terms that add up to it."""
         return self.evaluator(position, ("log_p", "terms"))
@@ -142,7 +171,7 @@ class ModelTarget(Target):
         return (~terms.isfinite()).sum(1) + ~log_p.isfinite()
 
     def logarithmic_columns(self) -> Tensor:
-        names = [name for name, latent in self.model.latents.items() if latent.logarithmic]
+        names = [name for name, latent in self.model.latents.items() if latent.kind.logarithmic]
         return self.coordinates.columns(names)
 
     def _positions(self, latent_values: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """The log density of one site, as terms with a flag for where each is defined."""
 
 import copy
+import functools
 import math
+import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from .wrappers import (
     peel,
     scores_like,
 )
+
+_FEW_FLAGS = 24
 
 
 class Term(NamedTuple):
@@ -135,10 +139,13 @@ def _harmless(fn: Any, value: Tensor) -> Tensor:
 
 
 def always_true(flags: list[Tensor], device: torch.device) -> Tensor:
-    verdict = torch.ones((), dtype=torch.bool, device=device)
-    for flag in flags:
-        verdict = verdict & flag.all().to(device)
-    return verdict
+    verdicts = [flag.all().to(device) for flag in flags]
+    if len(verdicts) > _FEW_FLAGS:
+        return torch.stack(verdicts).all()
+    # One by one, so that a trace can drop those that are constant.
+    return functools.reduce(
+        operator.and_, verdicts, torch.ones((), dtype=torch.bool, device=device)
+    )
 
 
 def unvalidated(fn: Any) -> Any:

@@ -18,6 +18,7 @@ from .charts import (
     Either,
     Identity,
     OpenRange,
+    PositiveOrdered,
     Pushed,
     Range,
     Shape,
@@ -70,6 +71,8 @@ def _chart_of_support(fn: Any, shape: Shape) -> Chart:
         return Identity(shape)
     if _is(support, constraints.simplex):
         return Simplex(shape)
+    if _is(support, constraints.positive_ordered_vector):
+        return PositiveOrdered(shape)
     if _is(support, constraints.sphere):
         return Sphere(shape)
     if _is(support, constraints.lower_cholesky):

@@ -116,6 +116,18 @@ class Target(ABC):
     def guesses(self, count: int) -> Tensor:
         """Dispersed positions, which may have zero density."""
 
+    @property
+    def centring(self) -> dict[str, Tensor]:
+        """The weights of the sites whose coordinates are partly non-centred."""
+        return {}
+
+    def recentre(self, weights: dict[str, Tensor]) -> None:  # noqa: B027
+        """Change to those coordinates. Earlier positions lose their meaning."""
+
+    def placeholders(self) -> dict[str, Tensor]:
+        """For each site with padding, which of its elements mean nothing."""
+        return {}
+
     def audit(self, points: Tensor) -> None:  # noqa: B027
         """Check a fast evaluator against the plain function at `points`."""
 

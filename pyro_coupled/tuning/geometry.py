@@ -52,6 +52,11 @@ class Geometry:
             return []
         return colours(self.target, self.structure, self.draws)
 
+    def log_weights(self, points: Tensor) -> Tensor:
+        """The log ratio of the posterior to the mixture, up to a constant."""
+        assert self.mixture is not None
+        return self.target.log_p(points) - self.mixture.log_density(points)
+
     def sweep(self) -> list[Move]:
         """The discrete coordinates' move, if there are any."""
         if not self.colours or not isinstance(self.target, ModelTarget):

@@ -11,7 +11,7 @@ from ..proposals.scales import Scale
 from .climbing import Summits
 
 MOST_MODES = 32
-_FULL_LIMIT = 64  # above this dimension a mode keeps only the shared preconditioner's shape
+_FULL_LIMIT = 128  # above this dimension a mode keeps only the shared preconditioner's shape
 _SPLIT_LIMIT = 24
 
 
@@ -35,7 +35,9 @@ def negligible_gap(dim: int) -> float:
 def distinct_summits(summits: Summits) -> tuple[list[int], list[int]]:
     """One summit for each mode that matters, best first, and how many climbers reached it."""
     dim, score = summits.centre.shape[1], summits.score.nan_to_num(-math.inf, -math.inf, -math.inf)
-    left = score >= score.max() - negligible_gap(dim)
+    # A climber that stopped short of a maximum may only be sliding down a funnel.
+    gap = torch.where(summits.converged, negligible_gap(dim), negligible_gap(dim) / 4)
+    left = score >= score.max() - gap
     leaders, counts = [], []
     while left.any() and len(leaders) < MOST_MODES:
         leader = int(
@@ -102,9 +104,9 @@ def refit(modes: Modes, points: Tensor, labels: Tensor, scale: Scale) -> Modes:
         roots = ((spread + 20) / (counts + 20)).sqrt()[:, None].expand(-1, dim)
     else:
         old = modes.mixture(scale).factors.double()
-        scatter, prior = _moments(rows, members)[2], 4.0 * dim
-        # With many draws the shared shape is the better guess, and with few the mode's old one.
-        seen = (counts > 4 * prior)[:, None, None]
+        scatter, prior = _moments(rows, members)[2], max(4.0 * dim, dim**2 / 4)
+        # The preconditioner has the shape of a mode that holds most draws, and of no other.
+        seen = (counts > 0.9 * counts.sum())[:, None, None]
         size = (scatter.diagonal(0, 1, 2).mean(1) / counts.clamp(min=1)).clamp(min=0.01)
         guess = torch.where(seen, size[:, None, None] * torch.eye(dim).to(old), old @ old.mT)
         factors = _root((scatter + prior * guess) / (counts + prior)[:, None, None])

@@ -6,13 +6,15 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from ..moves.move import Move
 from ..randomness import derive_seed, seeded
 from ..runs.starts import Init, Starts, check_possible
 from ..targets.target import State, Target
-from .exploration import explore, population
+from .exploration import explore
 from .geometry import Geometry
+from .population import population_size
 
 Finding = TypeVar("Finding")
 
@@ -26,8 +28,10 @@ class Pilot:
         seed: int,
         init: Init | None = None,
         ledger: dict[str, Any] | None = None,
+        sample_size: float = 1e4,
     ) -> None:
         self.target, self.seed, self.init = target, seed, init
+        self.sample_size = sample_size  # the effective sample size that the run will aim for
         self.ledger = {} if ledger is None else ledger
 
     def recall(self, key: str, work: Callable[[], Finding]) -> Finding:
@@ -37,16 +41,17 @@ class Pilot:
                 self.ledger[key] = work()
         return self.ledger[key]
 
-    def _explore(self) -> dict[str, Any]:
+    def explore(self, **limits: int) -> Geometry:
         given = None
         if self.init is not None:
             given = Starts(self.init).positions(self.target, 32)
             check_possible(self.target, self.target.state(given), "init")
-        return explore(self.target, given).stored()
+        return explore(self.target, given, **limits)
 
     @cached_property
     def geometry(self) -> Geometry:
-        geometry = Geometry.restored(self.target, self.recall("geometry", self._explore))
+        stored = self.recall("geometry", lambda: self.explore().stored())
+        geometry = Geometry.restored(self.target, stored)
         self.target.audit(geometry.draws[:: math.ceil(len(geometry.draws) / 3)])
         return geometry
 
@@ -56,11 +61,20 @@ class Pilot:
 
     @property
     def chains(self) -> int:
-        return population(self.target)
+        return population_size(self.target)
 
     @property
     def starts(self) -> Starts:
         return Starts(self.init) if self.init else Starts(pool=self.geometry.draws)
+
+    @property
+    def outliers(self) -> Tensor | None:
+        """The starting points that the fitted modes explain worst, where chains stick longest."""
+        if self.init or self.geometry.mixture is None or self.geometry.colours:
+            return None
+        draws = self.geometry.draws
+        weights = self.geometry.log_weights(draws)
+        return draws[weights.topk(max(4, len(draws) // 200)).indices]
 
     def typical(self, move: Move, count: int | None = None) -> State:
         """Chains at the pilot's draws."""

@@ -29,6 +29,11 @@ class Options:
     keep_draws: bool
     jit_compile: bool | None
 
+    @property
+    def aim(self) -> float:
+        """The precision asked for, or about what the given number of pairs will reach."""
+        return self.precision if self.num_pairs is None else 0.2 / self.num_pairs**0.5
+
 
 def _schedule(pilot: Pilot, move: Move, options: Options) -> tuple[Schedule, int]:
     """The schedule, and the limit on a pair's coupled steps."""
@@ -36,11 +41,10 @@ def _schedule(pilot: Pilot, move: Move, options: Options) -> tuple[Schedule, int
     if None not in given.values():
         return Schedule(**given), options.max_steps or 10 * _FEWEST_MAX_STEPS  # type: ignore[arg-type]
     meetings = pilot.recall(
-        "meetings", lambda: pilot_meetings(Jit(move, False), pilot.starts, options.max_steps)
+        "meetings", lambda: pilot_meetings(move, pilot.starts, pilot.outliers, options.max_steps)
     )
-    precision = options.precision if options.num_pairs is None else 0.3 / options.num_pairs**0.5
     schedule = pilot.recall(
-        "schedule", lambda: asdict(choose_schedule(meetings, move.cost, precision, given))
+        "schedule", lambda: asdict(choose_schedule(meetings, move.cost, options.aim, given))
     )
     # Few pairs are left by then, so the limit is as long as the calls alone take minutes.
     affordable = int(min(_FEWEST_MAX_STEPS, 40 / move.cost.seconds(2)))

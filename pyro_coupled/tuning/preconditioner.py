@@ -7,7 +7,7 @@ Gaussian target that is exact from any points that span the space, mixed or not.
 import torch
 from torch import Tensor
 
-from ..proposals.scales import Dense, Diagonal, LowRank, Scale
+from ..proposals.scales import Dense, Diagonal, LowRank, Scale, restore_scale
 
 DENSE_LIMIT = 256
 _RANK = 48
@@ -15,11 +15,15 @@ _LARGEST_CHANGE = 1e3  # of a standard deviation, in one fit
 
 
 def first_scale(points: Tensor) -> Scale:
-    return as_family(Diagonal(0.1 * (1 + points.abs().median(0).values)))
+    diagonal = 0.1 * (1 + points.abs().median(0).values)
+    return Dense.of(diagonal.diag()) if 0 < len(diagonal) <= DENSE_LIMIT else Diagonal(diagonal)
 
 
-def as_family(scale: Diagonal) -> Scale:
-    return Dense.of(scale.diagonal.diag()) if len(scale.diagonal) <= DENSE_LIMIT else scale
+def marginal_sizes(scale: Scale) -> Tensor:
+    """Each coordinate's standard deviation."""
+    if isinstance(scale, LowRank):
+        return scale.diagonal * (1 + scale.basis**2 @ (scale.stretch**2 - 1)).sqrt()
+    return scale.matrix.norm(dim=1) if isinstance(scale, Dense) else scale.stored()["diagonal"]
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
@@ -63,23 +67,38 @@ def _spectrum(offsets: Tensor, slopes: Tensor | None) -> tuple[Tensor, Tensor]:
     return values.clamp(_LARGEST_CHANGE**-2, _LARGEST_CHANGE**2).sqrt(), vectors
 
 
-def _fit_low_rank(previous: Tensor, offsets: Tensor, grads: Tensor | None) -> Scale:
-    offsets, slopes = _tamed(offsets / previous, None if grads is None else grads * previous)
-    change = offsets.square().mean(0).sqrt()
-    if slopes is not None:
-        change = (change / slopes.square().mean(0).sqrt()).sqrt()
-    change = change.nan_to_num(1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    if slopes is None:
-        return Diagonal(previous * change)
-    offsets, slopes = offsets / change, slopes * change
+def _with_low_rank(diagonal: Tensor, offsets: Tensor, slopes: Tensor) -> Scale:
+    offsets, slopes = offsets / diagonal, slopes * diagonal
     rank = min(_RANK, len(offsets) // 4)
     leading = [torch.svd_lowrank(rows, rank)[2] for rows in (offsets, slopes)]
     span = torch.linalg.qr(torch.cat(leading, 1)).Q
     stretch, axes = _spectrum(offsets @ span, slopes @ span)
     kept = stretch.log().abs() > 0.35
-    if not kept.any():
-        return Diagonal(previous * change)
-    return LowRank(previous * change, span @ axes[:, kept], stretch[kept])
+    return (
+        LowRank(diagonal, span @ axes[:, kept], stretch[kept]) if kept.any() else Diagonal(diagonal)
+    )
+
+
+def _fit_low_rank(previous: Tensor, offsets: Tensor, grads: Tensor | None) -> Scale:
+    def bounded(change: Tensor) -> Tensor:
+        return change.nan_to_num(1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+
+    offsets, slopes = _tamed(offsets / previous, None if grads is None else grads * previous)
+    marginal = offsets.square().mean(0).sqrt()
+    if slopes is None:
+        return Diagonal(previous * bounded(marginal))
+    conditional = slopes.square().mean(0).rsqrt()
+
+    def misfit(scale: Scale) -> float:
+        """The Fisher divergence from a standard normal, up to a constant."""
+        return float(scale.whiten(offsets).square().mean() + scale.pull(slopes).square().mean())
+
+    # A few wide directions inflate the marginal sizes, and a few narrow ones the conditional.
+    diagonals = [bounded((marginal * conditional).sqrt()), bounded(conditional), bounded(marginal)]
+    best = _with_low_rank(diagonals[0], offsets, slopes)
+    if isinstance(best, LowRank):
+        best = min([best, *(_with_low_rank(d, offsets, slopes) for d in diagonals[1:])], key=misfit)
+    return restore_scale(best.stored() | {"diagonal": previous * best.stored()["diagonal"]})
 
 
 def fit_scale(previous: Scale, offsets: Tensor, grads: Tensor | None) -> Scale:

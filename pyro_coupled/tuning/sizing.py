@@ -7,9 +7,12 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from .. import batches
 from ..estimates.weights import Schedule
 from ..graphs.cost import Cost
+from ..moves.move import Move
 from ..runs.blocks import pair_seconds
 from ..runs.jit import Jit
 from ..runs.meeting import meeting_times
@@ -17,59 +20,73 @@ from ..runs.pairs import Job
 from ..runs.starts import Starts
 
 FEWEST_PAIRS = 128  # for the standard error itself to be sound
-_MEETING_SECONDS, _RUN_SECONDS = 50.0, 120.0  # nominal
+_MEETING_SECONDS, _SIZING_SECONDS, _RUN_SECONDS = 40.0, 12.0, 80.0  # nominal
 _MARGIN = 1.2
+_SHORTEST_BURN_IN = 8
 
 
 def _pilot_pairs(cost: Cost) -> int:
     return int(min(512, max(48, (2 * cost.per_call + 2e-3) / cost.per_chain)))
 
 
-def pilot_meetings(jit: Jit, starts: Starts, max_steps: int | None) -> dict[str, float]:
-    """The mean, 99% quantile and maximum of the steps that pilot pairs need to meet."""
-    move = jit.move
+def pilot_meetings(
+    move: Move, starts: Starts, outliers: Tensor | None, max_steps: int | None
+) -> dict[str, float]:
+    """How many steps pilot pairs need to meet, also when one chain starts at `outliers`."""
     count = _pilot_pairs(move.cost)
+    x, y = starts.states(move, count), starts.states(move, count)
+    if outliers is not None:
+        hard = move.start(outliers[torch.arange(count // 4) % len(outliers)])
+        x, y = batches.join([x, starts.states(move, count // 4)]), batches.join([y, hard])
     # Without a limit from the user, a hopeless model is given up within minutes.
-    limit = max_steps or int(min(100_000, max(500, _MEETING_SECONDS / move.cost.seconds(count))))
-    times = meeting_times(
-        jit, starts.states(move, count), starts.states(move, count), 1, limit
-    ).double()
+    limit = max_steps or int(min(100_000, max(300, _MEETING_SECONDS / move.cost.seconds(count))))
+    all_times = meeting_times(Jit(move, False), x, y, 1, limit).double()
+    times, hard_times = all_times[:count], all_times[count if outliers is not None else 0 :]
     # A few pairs cannot show the quantile, which a geometric tail then stands in for.
     high, middle = times.quantile(times.new_tensor([0.9, 0.5])).tolist()
     quantile = max(float(times.quantile(0.99)), high + 1.5 * (high - middle))
-    return {"mean": float(times.mean()), "quantile": quantile, "longest": float(times.max())}
+    quantile = max(quantile, float(hard_times.quantile(0.95)))
+    return {"mean": float(times.mean()), "quantile": quantile, "longest": float(all_times.max())}
+
+
+def _budget(precision: float) -> float:
+    """A run that would take far longer than any well-mixing one is cut, and then says so."""
+    return _RUN_SECONDS * max(1.0, (0.01 / precision) ** 2)
 
 
 def choose_schedule(
     meetings: dict[str, float], cost: Cost, precision: float, given: dict[str, int | None]
 ) -> Schedule:
     burn_in, horizon, lag = given["burn_in"], given["horizon"], given["lag"]
-    quantile = math.ceil(1.2 * meetings["quantile"]) + 1
+    unit = max(_SHORTEST_BURN_IN, math.ceil(1.1 * meetings["quantile"]))
+    affordable = _budget(precision) / cost.seconds(FEWEST_PAIRS) / 4
+    unit = min(unit, math.ceil(max(affordable, 3 * meetings["mean"], _SHORTEST_BURN_IN)))
     if burn_in is None:
-        burn_in = quantile if horizon is None else min(quantile, horizon // 2)
+        burn_in = unit if horizon is None else min(unit, horizon // 2)
     if horizon is None:
         # A longer horizon wastes less on burn-in, but with few pairs the calls dominate.
-        needed = max(1.0, meetings["mean"] - 1) / precision**2
+        needed, start = max(1.0, meetings["mean"] - 1) / precision**2, burn_in + meetings["mean"]
 
         def seconds(length: int) -> float:
             pairs = max(2 * FEWEST_PAIRS, needed / length) + _pilot_pairs(cost)
-            return (burn_in + length + meetings["mean"]) * (
-                2 * cost.per_call + pairs * cost.per_chain
-            )
+            return (start + length) * (2 * cost.per_call + pairs * cost.per_chain)
 
-        unit = max(quantile, burn_in // 2)
-        horizon = burn_in + min((multiple * unit for multiple in (2, 4, 8, 16)), key=seconds)
-    return Schedule(burn_in, horizon, quantile if lag is None else lag)
+        lengths = [multiple * max(unit, burn_in // 2) for multiple in (3, 5, 8, 16)]
+        horizon = burn_in + min(lengths, key=seconds)
+    # A late meeting adds about τ / L to a pair's estimate. X is averaged during the lag as well,
+    # so a lag as long as the window costs nothing.
+    return Schedule(burn_in, horizon, max(unit, horizon - burn_in + 1) if lag is None else lag)
 
 
 def pairs_needed(job: Job, precision: float) -> int:
-    count = min(_pilot_pairs(job.cost), max(48, 2**24 // job.quantities.layout.size))
+    seconds = pair_seconds(job)
+    ceiling = max(_budget(precision) / seconds, 20 / precision**2 / job.schedule.length)
+    if ceiling <= FEWEST_PAIRS:
+        return FEWEST_PAIRS
+    room = min(_SIZING_SECONDS / seconds, 2**24 / job.quantities.layout.size)
+    count = min(_pilot_pairs(job.cost), max(32, int(room)))
     record = replace(job, keep_draws=False).run(count)
-    per_pair = record.relative_error**2 * count
     # The worst of many noisy estimates is already on the safe side; one alone needs a margin.
-    margin = _MARGIN + 2 / math.sqrt(count) * (int(record.varies.sum()) < 20)
-    needed = margin * float(torch.nan_to_num(per_pair, 0.0).max()) / precision**2
-    # A run that would take far longer than any well-mixing one is cut, and then reports as much.
-    affordable = _RUN_SECONDS * max(1.0, (0.01 / precision) ** 2) / pair_seconds(job)
-    ceiling = max(affordable, 20 / precision**2 / job.schedule.length)
+    margin = _MARGIN + 3 / math.sqrt(count) * (int(record.varies.sum()) < 20)
+    needed = margin * count * float(record.relative_error.max() / precision) ** 2
     return max(FEWEST_PAIRS, math.ceil(min(needed, ceiling)))

@@ -41,7 +41,10 @@ def has_mixed(now: Summary) -> bool:
     return bool(now.stickiness.max() < 0.5)
 
 
-def has_settled(before: Summary, now: Summary, chains: int, multimodal: bool) -> bool:
+def has_settled(history: list[Summary], chains: int, multimodal: bool) -> bool:
+    if len(history) < 2:
+        return False
+    before, now = history[-2:]
     noise = 2 / chains**0.5
     shift = ((now.median - before.median).abs() / now.spread.maximum(before.spread)).nan_to_num(0.0)
     growth = (now.spread / before.spread).log().abs().nan_to_num(0.0, 0.0)
@@ -50,13 +53,25 @@ def has_settled(before: Summary, now: Summary, chains: int, multimodal: bool) ->
     return bool(shift.max() < 0.25 + noise and growth.max() < 0.25 + noise)
 
 
+def _ends_at_overflow(target: Target, position: Tensor, column: int) -> bool:
+    """Whether the density along a log coordinate is cut off by floating point, not by the model."""
+    further = position[position[:, column].abs().argmax()].repeat(2, 1)
+    further[1, column] = further[1, column].sign() * max(
+        800.0, 1.5 * float(further[1, column].abs())
+    )
+    here, beyond = target.log_p(further).tolist()
+    return not here - 1e3 < beyond < here - 1e-3
+
+
 def refuse_runaway(target: Target, history: list[Summary], position: Tensor) -> None:
     """An improper posterior's chains spread without end, or pile up where floats run out."""
     width = target.num_continuous
     suspect = (position[:, :width].abs() > 1e30).double().mean(0) > 0.1
     if isinstance(target, ModelTarget):
-        columns = target.logarithmic_columns()
-        suspect[columns] |= (position[:, columns].abs() > _LOG_LIMIT).double().mean(0) > 0.1
+        columns = target.logarithmic_columns().to(position.device)
+        extreme = (position[:, columns].abs() > _LOG_LIMIT).double().mean(0) > 0.1
+        for column in columns[extreme][:8].tolist():
+            suspect[column] |= _ends_at_overflow(target, position, column)
     if len(history) > 4:
         spreads = torch.stack([summary.spread[:-1] for summary in history])
         growing = (spreads[-4:] > 1.5 * spreads[-5:-1]).all(0) & (spreads[-5] > 0)
@@ -70,4 +85,13 @@ def improper(target: Target, column: int) -> ModelError:
         f"The posterior appears to be improper: chains run off to infinity, or to a bound, along "
         f"site {target.coordinates.owner(column)!r}. Give it a proper, less diffuse prior, or data "
         "that pin it down."
+    )
+
+
+def unsettled(target: Target, last: Summary) -> str:
+    worst = int(last.columns[last.stickiness[:-1].argmax()]) if target.num_continuous else 0
+    return (
+        f"The pilot's chains did not settle (site {target.coordinates.owner(worst)!r} mixed worst), "
+        "so part of the posterior may be unexplored, or it may be improper. Reparameterise the "
+        "model, or tighten its priors."
     )

@@ -175,7 +175,9 @@ def test_other_kernels(kernel):
     assert_chain_mean(x.prod(1), 0.6)
 
 
-def test_progress_bar_and_hook(capsys):
+def test_progress_bar_and_hook(capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # Pyro hides its bar under either
+        monkeypatch.delenv(name, raising=False)
     stages = []
     options = {"num_samples": 3, "warmup_steps": 2, "disable_progbar": False}
     run(walk(dim=2), hook_fn=lambda kernel, params, stage, i: stages.append(stage), **options)
