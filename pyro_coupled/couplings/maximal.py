@@ -15,7 +15,7 @@ from ..proposals.laws import Draw, Law
 from ..proposals.scales import Scale
 from ..randomness import log_uniform_like
 
-_FIRST_ROUND = 64  # tries that cost no more than one, since the calls dominate
+_FIRST_ROUND = 512  # tries that cost no more than one, since the calls dominate
 _ROUND_NUMBERS = 2**22
 _MOST_TRIES = 10**9
 
@@ -98,7 +98,7 @@ def _until_accepted(
     rows, tries, total = undecided.nonzero()[:, 0], 0, 0
     room = max(1, _ROUND_NUMBERS // max(1, result.point[0].numel()))
     while count := len(rows):
-        tries = max(1, min(max(2 * tries, min(8, _FIRST_ROUND // count)), room // count))
+        tries = max(1, min(max(2 * tries, min(16, _FIRST_ROUND // count)), room // count))
         draws, accepted = attempt(rows.repeat(tries))
         found, first = accepted.view(tries, count).max(0)
         done = found.nonzero()[:, 0]

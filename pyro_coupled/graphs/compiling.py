@@ -5,10 +5,12 @@ size. Its constants become arguments, so one compilation serves every tuning and
 the same shape. Random numbers are drawn outside, by the same calls as without compiling.
 """
 
+import math
 import operator
+import types
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,12 +19,21 @@ from torch import Tensor
 from .. import batches
 from ..randomness import seeded
 from .recording import Untraceable, record
-from .tape import Node, Tape, op_name, substitute
+from .tape import Node, Tape, flatten, op_name
 
+Program = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 MOST_OPERATIONS = 3000  # beyond this the compiler takes many minutes
 _SIZES = (5, 7)
-_COMPILED: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+_FIRST_SIZE = 1021  # unlikely to equal another dimension, to which the compiler would tie it
+_COMPILED: OrderedDict[str, Program] = OrderedDict()
 _KEPT_COMPILATIONS = 32
+_OPTIONS = {
+    "cpp.threads": 1,
+    # Or a chain's acceptance test is worked out again for each of its coordinates.
+    "realize_opcount_threshold": 12,
+    "realize_reads_threshold": 2,
+    "size_asserts": False,
+}
 
 
 class NotCompilable(Exception):
@@ -33,40 +44,61 @@ class CompilerFailure(Exception):
     """`torch.compile` itself failed."""
 
 
+def _first_rows(example: Any, size: int) -> Any:
+    first = next(batches.leaves(example))
+    return batches.take(example, torch.arange(size, device=first.device) % len(first))
+
+
+def _columns(batch: Any) -> list[Tensor]:
+    return [leaf.t().contiguous() for leaf in batches.leaves(batch)]
+
+
+def _batch_like(layout: Any, columns: Sequence[Tensor]) -> Any:
+    supply = iter(columns)
+    return batches.map_leaves(lambda _: next(supply).t(), layout)
+
+
 def _record_at(function: Callable[[Any], Any], example: Any, size: int) -> tuple[Tape, Any]:
     """The tape of `function` on `size` rows, whose inputs and outputs have the rows last."""
-    first = next(batches.leaves(example))
-    rows = batches.take(example, torch.arange(size, device=first.device) % len(first))
-    results = []
+    rows, results = _first_rows(example, size), []
 
-    def flat(*tensors: Tensor) -> list[Tensor]:
-        supply = iter(tensors)
-        results.append(function(batches.map_leaves(lambda _: next(supply).t(), rows)))
-        return [leaf.t() for leaf in batches.leaves(results[0])]
+    def flat(*columns: Tensor) -> list[Tensor]:
+        results.append(function(_batch_like(rows, columns)))
+        return _columns(results[0])
 
     try:
-        with seeded(0, first.device):
-            tape = record(flat, [leaf.t() for leaf in batches.leaves(rows)], literal=True)
+        with seeded(0, next(batches.leaves(rows)).device):
+            return record(flat, _columns(rows), literal=True), results[0]
     except Untraceable as cause:
         raise NotCompilable(str(cause)) from None
-    return tape, results[0]
 
 
-def _any_size(small: Tape, large: Tape) -> tuple[Tape, list[Tensor], Tape]:
-    """A tape for any size, the constants it takes, and a tape that draws its random numbers."""
+def _nan_to_num(x: Tensor, nan: Any = None, above: Any = None, below: Any = None) -> Tensor:
+    """By comparisons, since the compiler does not vectorise `isnan`."""
+    if nan == below == -math.inf and above in (nan, math.inf):
+        return torch.where(x < math.inf if above == nan else x > -math.inf, x, nan)
+    if nan == above == below == 0:
+        return torch.where(x.abs() < math.inf, x, 0.0)
+    return torch.nan_to_num(x, nan, above, below)
+
+
+def _any_size(small: Tape, large: Tape) -> tuple[Tape, Tape]:
+    """A tape for any size, which takes noise and constants too, and one that draws the noise."""
     if [node.op for node in small.nodes] != [node.op for node in large.nodes]:
         raise NotCompilable("its operations depend on the number of chains")
     size = Node(Tensor.size, (small.inputs[0], -1))
     multiples: dict[int, Node] = {1: size}
-    constants: dict[int, tuple[Node, Tensor]] = {}
+    constants: dict[int, Node] = {}
 
     def merge(a: Any, b: Any) -> Any:
         if isinstance(a, list | tuple):
-            return type(a)(merge(*pair) for pair in zip(a, b, strict=True))
+            if len(a) != len(b):
+                raise NotCompilable("a list depends on the number of chains")
+            return type(a)(map(merge, a, b))
         if isinstance(a, Tensor):
             if a.shape != b.shape:
                 raise NotCompilable("a constant depends on the number of chains")
-            return constants.setdefault(id(a), (Node(None), a))[0]
+            return constants.setdefault(id(a), Node(None))
         if isinstance(a, Node) or repr(a) == repr(b):
             return a
         if not isinstance(a, int) or a % _SIZES[0] or a // _SIZES[0] * _SIZES[1] != b:
@@ -76,74 +108,110 @@ def _any_size(small: Tape, large: Tape) -> tuple[Tape, list[Tensor], Tape]:
     for node, other in zip(small.nodes, large.nodes, strict=True):
         node.args = merge(node.args, other.args)
         node.kwargs = {key: merge(item, other.kwargs[key]) for key, item in node.kwargs.items()}
+        if op_name(node.op) == "nan_to_num" and not node.kwargs:
+            node.op = _nan_to_num
     outputs = merge(small.outputs, large.outputs)
     random = [n for n in small.nodes if op_name(n.op) in ("rand", "randn", "randint")]
     rest = [node for node in small.nodes if node not in random]
     if any(torch.Tag.nondeterministic_seeded in getattr(n.op, "tags", ()) for n in rest):
         raise NotCompilable("it draws random numbers of an unusual kind")
     sizes = list(multiples.values())
-    inputs = [*small.inputs, *random, *(node for node, _ in constants.values())]
+    inputs = [*small.inputs, *random, *constants.values()]
     draws = Tape(small.inputs[:1], sizes + random, [*random]).pruned()
-    return Tape(inputs, sizes + rest, outputs).pruned(), [c for _, c in constants.values()], draws
+    return Tape(inputs, sizes + rest, outputs).pruned(), draws
+
+
+def _sizes(draw: Any) -> list[int | None]:
+    """The shape of a random draw, with None where it follows the number of chains."""
+    shape = next(argument for argument in draw.args if isinstance(argument, list))
+    return [None if isinstance(size, Node) else size for size in shape]
+
+
+def _constants(tape: Tape) -> list[Tensor]:
+    arguments = [(node.args, tuple(node.kwargs.values())) for node in tape.nodes]
+    found = {id(a): a for a in flatten((arguments, tape.outputs)) if isinstance(a, Tensor)}
+    return [*found.values()]
+
+
+def _compile(small: Tape, large: Tape, example: Any, times: int) -> Program:
+    constants = _constants(small)
+    tape, draws = _any_size(small, large)
+    for node in draws.outputs:  # one draw serves all the repeats
+        assert isinstance(node, Node)
+        node.args = tuple([times, *a] if isinstance(a, list) else a for a in node.args)
+    step, draw = tape.function(), draws.function()
+    width, end = len(small.inputs), len(small.inputs) + len(draws.outputs)
+
+    def repeated(*arguments: Tensor) -> Sequence[Tensor]:
+        columns = arguments[:width]
+        for i in range(times):
+            columns = step(
+                *columns, *[noise[i] for noise in arguments[width:end]], *arguments[end:]
+            )
+        return columns
+
+    # The compiler keeps a few compilations for each code object, so each program gets its own.
+    own = types.FunctionType(repeated.__code__.replace(), globals(), closure=repeated.__closure__)
+    inputs = [column.clone() for column in _columns(_first_rows(example, _FIRST_SIZE))]
+    shapes = [[*x.shape[:-1], None] for x in small.inputs] + [*map(_sizes, draws.outputs)]
+    # The warnings are the compiler's own deprecations.
+    with seeded(0, inputs[0].device), warnings.catch_warnings(action="ignore"), torch.no_grad():
+        run = torch.compile(own, fullgraph=True, options=dict(_OPTIONS))  # type: ignore[arg-type]
+        inputs += draw(inputs[0])
+        for tensor, shape in zip(inputs, shapes, strict=True):
+            for dim in (dim for dim, size in enumerate(shape) if size is None):
+                torch._dynamo.maybe_mark_dynamic(tensor, dim)
+        run(*inputs, *constants)
+    return lambda columns, fixed: run(*columns, *draw(columns[0]), *fixed)
 
 
 class Compiled:
-    """`function`, from one batch to another, compiled. Raises `NotCompilable` when it cannot be."""
+    """`function`, from one batch to another, compiled. Raises `NotCompilable` when it cannot be.
 
-    def __init__(self, function: Callable[[Any], Any], example: Any) -> None:
-        (small, self._layout), (large, _) = (_record_at(function, example, n) for n in _SIZES)
-        if len(small.nodes) > MOST_OPERATIONS:
-            raise NotCompilable(f"its {len(small.nodes)} operations would take too long to compile")
-        self._function = function
-        tape, constants, draws = _any_size(small, large)
-        self._constants = [constant.contiguous() for constant in constants]
-        self._draw = draws.function()
-        self._noise_dims = [_varying_dims(node) for node in draws.outputs]
-        source, scope = tape.source()
-        signature = [(x.shape[:-1], x.dtype) for x in small.inputs]
-        signature += [(c.shape, c.dtype, c.device) for c in self._constants]  # type: ignore[misc]
-        key = repr(
-            (source, scope, signature, [getattr(n, "args", 0)[0][:-1] for n in draws.outputs])
-        )  # type: ignore[index]
-        try:
-            self._run = _COMPILED.pop(key, None) or self._compile(tape, example)
-        except Exception as error:
-            summary = " ".join(str(error).split())[:200]
-            raise CompilerFailure(f"{type(error).__name__}: {summary}") from error
-        _COMPILED[key] = self._run
-        while len(_COMPILED) > _KEPT_COMPILATIONS:
+    A call applies it `times` times over, for which it must keep the batch's form.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        example: Any,
+        times: int = 1,
+        most_operations: int = MOST_OPERATIONS,
+    ) -> None:
+        small, self._layout = _record_at(function, example, _SIZES[0])
+        count = sum(not getattr(node.op, "is_view", False) for node in small.nodes)
+        if count > most_operations:
+            raise NotCompilable(f"its {count} operations would take too long to compile")
+        self._constants = _constants(small)
+        fused = max(
+            k
+            for k in range(1, times + 1)
+            if times % k == 0 and (k == 1 or k * count <= most_operations)
+        )
+        self._calls = times // fused
+        kinds: list[Any] = [(x.shape, x.dtype) for x in small.inputs]
+        kinds += [(x.shape, x.stride(), x.dtype) for x in self._constants]
+        source, scope = small.source()
+        others = [item for item in scope.values() if not isinstance(item, Tensor)]
+        key = repr((source, others, kinds, fused, next(batches.leaves(example)).device))
+        if key not in _COMPILED:
+            large = _record_at(function, example, _SIZES[1])[0]
+            try:
+                _COMPILED[key] = _compile(small, large, example, fused)
+            except NotCompilable:
+                raise
+            except Exception as error:
+                summary = " ".join(str(error).split())[:200]
+                raise CompilerFailure(f"{type(error).__name__}: {summary}") from error
+        self._program = _COMPILED[key]
+        _COMPILED.move_to_end(key)
+        if len(_COMPILED) > _KEPT_COMPILATIONS:
             _COMPILED.popitem(last=False)
 
-    def _compile(self, tape: Tape, example: Any) -> Callable[..., Any]:
-        first = next(batches.leaves(example))
-        # A size that no other dimension is likely to share, or the compiler would tie the two.
-        rows = batches.take(example, torch.arange(1021, device=first.device) % len(first))
-        with seeded(0, first.device), torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the compiler's own deprecations
-            run = torch.compile(tape.function(), fullgraph=True, options={"cpp.threads": 1})
-            inputs = [
-                leaf.t().clone(memory_format=torch.contiguous_format)
-                for leaf in batches.leaves(rows)
-            ]
-            noise = self._draw(inputs[0])
-            for tensor, dims in zip(
-                [*inputs, *noise], [[-1]] * len(inputs) + self._noise_dims, strict=True
-            ):
-                for dim in dims:
-                    torch._dynamo.maybe_mark_dynamic(tensor, dim % tensor.dim())
-            run(*inputs, *noise, *self._constants)
-        return run
-
     def __call__(self, batch: Any) -> Any:
-        if batches.size(batch) == 1:  # the compiler would specialise on it, and start again
-            return self._function(batch)
-        inputs = [leaf.t().contiguous() for leaf in batches.leaves(batch)]
-        outputs = iter(self._run(*inputs, *self._draw(inputs[0]), *self._constants))
-        return batches.map_leaves(lambda _: next(outputs).t(), self._layout)
-
-
-def _varying_dims(draw: Any) -> list[int]:
-    shape = next(argument for argument in draw.args if isinstance(argument, list))
-    return [
-        dim for dim, size in enumerate(substitute(shape, lambda s: s)) if isinstance(size, Node)
-    ]
+        if batches.size(batch) == 1:  # the compiler would specialise on one row, and start again
+            return batches.take(self(_first_rows(batch, 2)), slice(0, 1))
+        columns: Sequence[Tensor] = _columns(batch)
+        for _ in range(self._calls):
+            columns = self._program(columns, self._constants)
+        return _batch_like(self._layout, columns)

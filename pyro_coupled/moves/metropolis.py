@@ -84,10 +84,11 @@ class MetropolisHastings(Move):
                 conditional_acceptance(plain[1], proposed.share_y, proposed.equal),
             )
         moves_x, moves_y = self._decide(x, y, log_a, proposed)
+        met = proposed.equal & moves_x & moves_y if self.block.columns is None else None
         return (
             batches.select(moves_x, new_x, x),
             batches.select(moves_y, new_y, y),
-            Report(plain[0]),
+            Report(plain[0], met=met),
         )
 
     def _mirror(self, x: State, y: State) -> Mirror | None:

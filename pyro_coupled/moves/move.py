@@ -18,6 +18,7 @@ class Report(NamedTuple):
 
     log_acceptance: Tensor | None = None
     diverged: Tensor | None = None
+    met: Tensor | None = None  # whether a pair that was apart has met, if the move knows it
 
 
 class Move(ABC):

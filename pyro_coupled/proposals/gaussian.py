@@ -69,7 +69,7 @@ def _fitted(name: str, value: Any, dim: int, like: Tensor) -> Tensor:
         raise ValueError(
             f"{name} has shape {[*tensor.shape]}, but the chains have {dim} coordinates"
         )
-    return (tensor if tensor.dim() else tensor.repeat(dim)).to(like)
+    return tensor.to(like) if tensor.dim() else tensor.to(like).expand(dim)
 
 
 def given_scale(scale: Any, dim: int, like: Tensor) -> Scale:

@@ -1,6 +1,7 @@
 """Compiling a run's steps: each transition whole if possible, or else the density within it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ..errors import PerformanceWarning, warn
@@ -11,6 +12,8 @@ from ..moves.move import Move
 Step = Callable[[Any], Any]
 _START_UP_SECONDS, _SECONDS_PER_CALL_SECOND = 15.0, 3e4
 _SHARE_SAVED = 0.5
+_MOST_FUSED = 400  # operations; a longer transition compiles for minutes and runs no faster
+_FEWEST_CHAINS = 64
 
 
 def repays(cost: Cost, seconds: float) -> bool:
@@ -29,35 +32,37 @@ class Jit:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_steps": {}}
 
-    def _density_compiled(self, step: Step, cause: NotCompilable) -> Step:
+    def _compile(self, step: Step, batch: Any, times: int) -> Step:
         evaluator = self.move.target.evaluator
         if not evaluator.can_compile:
-            raise cause
+            raise NotCompilable("the model could not be traced")
+        with suppress(NotCompilable):
+            # A model too large for the cache is cut into chunks, around its compiled density.
+            if evaluator.chunk(("log_p",), self.move.target.device) >= _FEWEST_CHAINS:
+                return Compiled(step, batch, times, _MOST_FUSED)
 
-        def run(batch: Any) -> Any:
+        def with_compiled_density(rows: Any) -> Any:
             with evaluator.compiling():
-                return step(batch)
+                return _repeat(step, rows, times)
 
-        return run
+        return with_compiled_density
 
-    def _compile(self, step: Step, batch: Any) -> Step:
-        try:
-            if not self.move.target.evaluator.can_compile:
-                raise NotCompilable("the model could not be traced")
-            return Compiled(step, batch)
-        except NotCompilable as cause:
-            return self._density_compiled(step, cause)
-
-    def run(self, name: str, step: Step, batch: Any) -> Any:
-        """`step(batch)`. Every call under one `name` must pass the same computation."""
+    def run(self, name: str, step: Step, batch: Any, times: int = 1) -> Any:
+        """`step`, `times` times over. Every call under one `name` must ask the same."""
         if self.enabled:
             try:
                 if name not in self._steps:
-                    self._steps[name] = self._compile(step, batch)
+                    self._steps[name] = self._compile(step, batch, times)
                 return self._steps[name](batch)
             except (NotCompilable, CompilerFailure) as error:
                 self.enabled, self.failure = False, str(error)
-        return step(batch)
+        return _repeat(step, batch, times)
+
+
+def _repeat(step: Step, batch: Any, times: int) -> Any:
+    for _ in range(times):
+        batch = step(batch)
+    return batch
 
 
 def warn_uncompiled(failure: str) -> None:

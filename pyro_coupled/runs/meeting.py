@@ -11,6 +11,9 @@ from ..targets.target import State
 from .jit import Jit
 from .seats import Pairs, after_step, line_up, seat_count, until_met
 
+_STRIDE = 6  # compiled steps between looks at who has met
+_MOST_TRIES = 64
+
 
 def advance_alone(jit: Jit, state: State, steps: int) -> State:
     def step(x: State) -> State:
@@ -25,23 +28,53 @@ def advance_alone(jit: Jit, state: State, steps: int) -> State:
     return batches.join(parts) if parts else state
 
 
+class _Skipping:
+    """Steps pairs, and skips their rejections once so few are left that the calls dominate.
+
+    Until a pair moves, its transitions are independent tries from one state. So several can be
+    made in one batch, and the first that moves be kept.
+    """
+
+    def __init__(self, move: Move, total: int) -> None:
+        self._move, self._few = move, total // 8
+        self._rows = min(4096, int(move.cost.break_even))
+        self._tries, self._moves = 1.0, 1.0
+
+    def plain(self, pairs: Pairs) -> Pairs:
+        x, y, report = self._move.couple(pairs.x, pairs.y)
+        return after_step(self._move, pairs, x, y, met=report.met)
+
+    def __call__(self, pairs: Pairs) -> Pairs:
+        count = len(pairs.number)
+        if count > self._few or not pairs.number.is_cpu or self._moves > 0.5 * self._tries > 50:
+            return self.plain(pairs)
+        tries = max(1, min(_MOST_TRIES, self._rows // count, int(1.5 * self._tries / self._moves)))
+        rows = torch.arange(count)
+        before = batches.take((pairs.x, pairs.y), rows.repeat(tries))
+        after = self._move.couple(*before)[:2]
+        still = self._move.equal(before[0], after[0]) & self._move.equal(before[1], after[1])
+        self._tries = 0.9 * self._tries + len(still)
+        self._moves = 0.9 * self._moves + max(1, int((~still).sum()))
+        skipped = still.view(tries, count)[:-1].cumprod(0).sum(0)
+        pairs = pairs._replace(steps=pairs.steps + skipped * pairs.apart)
+        return after_step(self._move, pairs, *batches.take(after, skipped * count + rows))
+
+
 def meeting_times(jit: Jit, x: State, y: State, lag: int, max_steps: int) -> Tensor:
-    move = jit.move
+    move, skipping = jit.move, _Skipping(jit.move, len(x.log_p))
+    queue, seats = line_up(move, advance_alone(jit, x, lag), y), seat_count(move)
 
-    def step(pairs: Pairs) -> Pairs:
-        return after_step(move, pairs, *move.couple(pairs.x, pairs.y)[:2])
+    cheap = move.target.cost().per_chain < 1e-7
 
-    queue = line_up(move, advance_alone(jit, x, lag), y)
-    # When a step is as cheap as moving the seats, it pays to free several at once.
-    cheap = jit.enabled or move.target.cost().per_chain < 1e-7
-    return until_met(
-        queue,
-        lambda pairs: jit.run("meet", step, pairs),
-        seats=seat_count(move),
-        max_steps=max_steps,
-        lag=lag,
-        patience=0.2 if jit.enabled else 0.03 * cheap,
-    )[0]
+    def advance(pairs: Pairs) -> Pairs:
+        return jit.run("meet", skipping.plain, pairs, _STRIDE) if jit.enabled else skipping(pairs)
+
+    def patience(seated: int) -> float:
+        """When a step is as cheap as moving the seats, it pays to free several at once."""
+        return cheap * (100 if jit.enabled else 0.03 * seated)
+
+    options = {"max_steps": max_steps, "lag": lag, "stride": _MOST_TRIES}
+    return until_met(queue, advance, seats=seats, patience=patience, **options)[0]
 
 
 class CoupledChains(NamedTuple):

@@ -138,7 +138,7 @@ class Job:
         x, y, report = self.move.couple(pairs.x, pairs.y)
         tally, values = _ticked(pairs.carried, report), self._values(x)
         tally = _added(tally, in_window(tally.t, self._times), values - self.centre)
-        return self._corrected(after_step(self.move, pairs, x, y, tally), values)
+        return self._corrected(after_step(self.move, pairs, x, y, tally, report.met), values)
 
     def _alone(self, x: State, tally: Tally, until: int, log: _Log) -> tuple[State, Tally]:
         """Advance each chain to time `until`. Sorted by time, the chains that go on are a prefix."""

@@ -40,8 +40,10 @@ def line_up(move: Move, x: State, y: State, carried: Any = None) -> Pairs:
     return Pairs(x, y, number, torch.zeros_like(number), ~move.equal(x, y), carried)
 
 
-def after_step(move: Move, pairs: Pairs, x: State, y: State, carried: Any = None) -> Pairs:
-    apart = pairs.apart & ~move.equal(x, y)
+def after_step(
+    move: Move, pairs: Pairs, x: State, y: State, carried: Any = None, met: Tensor | None = None
+) -> Pairs:
+    apart = pairs.apart & ~(move.equal(x, y) if met is None else met)
     return Pairs(x, y, pairs.number, pairs.steps + pairs.apart, apart, carried)
 
 
@@ -69,12 +71,13 @@ def until_met(
     max_steps: int,
     lag: int,
     keep: Callable[[Pairs], Any] = lambda _: None,
-    patience: float = 0.0,
+    patience: Callable[[int], float] = lambda _: 0.0,
+    stride: int = 1,
 ) -> tuple[Tensor, Any]:
     """Each pair's meeting time, and `keep` of it as it left, in the order of the queue.
 
-    A pair that has met may be advanced further: until the share `patience` of the seats is free,
-    and on an accelerator until the host next looks.
+    A pair that has met may be advanced further: until more than `patience(seated)` have met,
+    and on an accelerator until the host next looks. `advance` makes up to `stride` transitions.
     """
     total, poll = len(queue.number), steps_between_looks(queue.number.device)
     live, admitted, clock = batches.take(queue, slice(0, seats)), min(seats, total), 0
@@ -82,22 +85,24 @@ def until_met(
     while True:
         seated, staying = len(live.apart), int(live.apart.sum())
         overdue = staying and clock >= max_steps and (live.steps[live.apart] >= max_steps).any()
-        if seated - staying > patience * seated or overdue or not staying:
-            order = live.apart.argsort(descending=True, stable=True)
-            left.append(batches.take((live.number, live.steps, keep(live)), order[staying:]))
+        if seated - staying > patience(seated) or overdue or not staying:
+            leaving = (~live.apart).nonzero()[:, 0]
+            left.append(batches.take((live.number, live.steps, keep(live)), leaving))
             if overdue:
                 times = torch.cat([steps for _, steps, _ in left]) + lag
                 raise no_meeting(times, staying, max_steps)
-            parts = [batches.take(live, order[:staying])] if staying else []
-            if admitted < total:
-                parts.append(batches.take(queue, slice(admitted, admitted + seats - staying)))
-                admitted += len(parts[-1].number)
-            if not parts:
+            waiting = batches.take(queue, slice(admitted, admitted + len(leaving)))
+            admitted += len(waiting.number)
+            if len(waiting.number) == len(leaving):
+                live = batches.replace(live, leaving, waiting)
+            elif staying or len(waiting.number):
+                parts = [batches.take(live, live.apart.nonzero()[:, 0]), waiting]
+                live = batches.join([part for part in parts if len(part.number)])
+            else:
                 break
-            live = batches.join(parts)
         for _ in range(poll):
             live = advance(live)
-        clock += poll
+        clock += poll * stride
     number, steps, kept = batches.join(left)
     steps, kept = batches.take((steps, kept), number.argsort())
     return steps + lag, kept

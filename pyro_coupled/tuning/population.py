@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import batches
 from ..moves.hamiltonian import Hamiltonian
 from ..moves.jump import JumpOrWalk
-from ..moves.move import Block, Move
+from ..moves.move import Block, Move, Report
 from ..targets.model_target import ModelTarget
 from ..targets.target import Target
 from .geometry import Geometry
@@ -67,7 +67,7 @@ class Population:
         step = float(self._log_step.median().exp())
         return Geometry(self.target, self.draws, self.scale, step, self.modes, self.structure)
 
-    def _advance(self, move: Move) -> tuple[Tensor | None, Tensor | None]:
+    def _advance(self, move: Move) -> Report:
         self.state, report = move.step(self.state)
         self.spent += move.cost.seconds(self.chains)
         return report
@@ -80,7 +80,7 @@ class Population:
             steps = min(most_leapfrogs, math.ceil(TRAJECTORY / float(size.median())))
             size = size * (0.7 + 0.6 * torch.rand_like(size))
             move = Hamiltonian(self.target, block, self.scale, size, steps, timid_share=None)
-        log_a, diverged = self._advance(move)
+        log_a, diverged, _ = self._advance(move)
         assert log_a is not None
         # Far too large a leapfrog step comes down fast.
         error = log_a.exp() - (0.8 + 0.7 * (log_a < -50) if self.smooth else 0.3)

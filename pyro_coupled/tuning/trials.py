@@ -42,7 +42,7 @@ def try_mixing(pilot: Pilot, move: Move, columns: Tensor | None = None) -> Mixin
     columns = columns[torch.randperm(len(columns))[:256]]
     state, series, trouble = pilot.typical(move), [], 0.0
     for _ in range(_STEPS):
-        state, (log_a, diverged) = move.step(state)
+        state, (log_a, diverged, _) = move.step(state)
         series.append(state.position[:, columns])
         if log_a is not None and diverged is not None:
             bad = diverged | log_a.isfinite() & (log_a < _BAD_LOG_ACCEPTANCE)

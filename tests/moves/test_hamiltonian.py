@@ -89,7 +89,9 @@ def test_pairs_are_independent(contraction):
 
 def test_a_step_size_shared_by_the_batch_is_caught(monkeypatch):
     right = hamiltonian.jitter_like
-    monkeypatch.setattr(hamiltonian, "jitter_like", lambda row, _: right(row)[:1].expand(len(row), 1))
+    monkeypatch.setattr(
+        hamiltonian, "jitter_like", lambda row, _: right(row)[:1].expand(len(row), 1)
+    )
     with pytest.raises(AssertionError):
         assert_pairs_independent(trajectory(normal, 0.5))
 

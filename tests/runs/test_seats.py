@@ -29,7 +29,7 @@ NEEDED = [30, 1, 2, 0, 5, 1, 1, 17, 3, 0, 2]
 @pytest.mark.parametrize("count", [1, 3, 50])
 def test_results_come_in_the_order_of_the_queue(count, steps, patience, monkeypatch):
     monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
-    times, kept, sizes = meet_after(NEEDED, seats=count, patience=patience)
+    times, kept, sizes = meet_after(NEEDED, seats=count, patience=lambda seated: patience * seated)
     assert (times - 2).tolist() == NEEDED
     assert kept.tolist() == [10 * i for i in range(len(NEEDED))]
     assert max(sizes) <= count
