@@ -16,10 +16,10 @@ Batch = TypeVar("Batch")
 def map_leaves(function: Callable[..., Any], *batches: Batch) -> Batch:
     first: Any = batches[0]
     if first is None:
-        return first
+        return batches[0]
     if not isinstance(first, tuple):
         return function(*batches)
-    parts = [map_leaves(function, *fields) for fields in zip(*batches, strict=True)]  # type: ignore[call-overload]
+    parts = [map_leaves(function, *fields) for fields in zip(*batches, strict=True)]
     kind: Any = type(first)
     return kind(*parts) if hasattr(first, "_fields") else kind(parts)
 

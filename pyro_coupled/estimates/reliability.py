@@ -23,7 +23,8 @@ def _missed_precision(
     pairs = math.ceil(len(record.replicates) * (float(worst) / precision) ** 2)
     return (
         f"precision={precision:g} was not reached: the standard error of {owner(int(column))!r} is "
-        f"{float(worst):.3g} of its sd. Run more pairs (about num_pairs={pairs}), or reparameterise."
+        f"{float(worst):.3g} of its sd. Run more pairs (about num_pairs={pairs}), or "
+        "reparameterise."
     )
 
 
@@ -37,26 +38,35 @@ def _not_finite(record: PairRecord, owner: Callable[[int], str]) -> str | None:
     )
 
 
+def _tail_index(distances: Tensor) -> Tensor:
+    """Hill's estimate for each column: above 0.5 there is no variance, and above 1 no mean."""
+    largest = distances.topk(int(2 * len(distances) ** 0.5) + 1, 0).values.log()
+    return (largest[:-1] - largest[-1]).mean(0)
+
+
 def _concentrated_variance(record: PairRecord, owner: Callable[[int], str]) -> str | None:
-    """A sample of normals gives its top hundredth under a tenth of the variance."""
+    """One outlier widens its own error bar. A heavy tail hides larger ones not yet drawn."""
     count = len(record.replicates)
     if count < _FEW_PAIRS:
         return None
     top, shares = min(5, max(2, count // 100)), []
-    for part in record.replicates.split(max(1, 2**22 // count), 1):
-        squares = (part - part.mean(0)) ** 2
-        share = squares.topk(top, 0).values.sum(0) / squares.sum(0)
-        # Most pairs never see a rare discrete event, and its error is small in any case.
-        rare = (part == part[0]).sum(0).maximum((part == part[-1]).sum(0)) > count / 2
-        shares.append(share.masked_fill(rare, 0.0))
-    share, column = torch.where(record.varies, torch.cat(shares), 0.0).max(0)
     # Among many coordinates, one is bound to look worse than the rest.
-    if share < min(0.9, 0.6 + 0.03 * math.log(int(record.varies.sum()) + 1)):
+    luck = 0.02 * math.log(int(record.varies.sum()) + 1)
+    for part in record.replicates.split(max(1, 2**22 // count), 1):
+        distances = (part - part.median(0).values).abs()
+        share = distances.topk(top, 0).values.square().sum(0) / distances.square().sum(0)
+        heavy = _tail_index(distances) > 0.55 + luck
+        # Most pairs never see a rare discrete event, and its error is small in any case.
+        rare = (distances == 0).sum(0) > count / 2
+        shares.append(share * (~rare & (share > torch.where(heavy, 0.5, 0.88 + luck / 2))))
+    share, column = torch.where(record.varies, torch.cat(shares), 0.0).max(0)
+    if not share > 0:
         return None
     return (
-        f"{top} of {count} pairs carry {float(share):.0%} of the variance of {owner(int(column))!r}, "
-        "so its standard error is unreliable. Either it has no finite posterior variance (estimate "
-        "a bounded function of it), or pairs met late (raise burn_in and lag, or reparameterise)."
+        f"{top} of {count} pairs carry {float(share):.0%} of the variance of "
+        f"{owner(int(column))!r}, so its standard error is unreliable. Either it has no finite "
+        "posterior variance (estimate a bounded function of it), or pairs met late (raise burn_in "
+        "and lag, or reparameterise)."
     )
 
 

@@ -156,7 +156,7 @@ def _compile(small: Tape, large: Tape, example: Any, times: int) -> Program:
     shapes = [[*x.shape[:-1], None] for x in small.inputs] + [*map(_sizes, draws.outputs)]
     # The warnings are the compiler's own deprecations.
     with seeded(0, inputs[0].device), warnings.catch_warnings(action="ignore"), torch.no_grad():
-        run = torch.compile(own, fullgraph=True, options=dict(_OPTIONS))  # type: ignore[arg-type]
+        run = torch.compile(own, fullgraph=True, options=dict(_OPTIONS))
         inputs += draw(inputs[0])
         for tensor, shape in zip(inputs, shapes, strict=True):
             for dim in (dim for dim, size in enumerate(shape) if size is None):
@@ -182,7 +182,7 @@ class Compiled:
         count = sum(not getattr(node.op, "is_view", False) for node in small.nodes)
         if count > most_operations:
             raise NotCompilable(f"its {count} operations would take too long to compile")
-        self._constants = _constants(small)
+        self._function, self._times, self._constants = function, times, _constants(small)
         fused = max(
             k
             for k in range(1, times + 1)
@@ -210,6 +210,8 @@ class Compiled:
 
     def __call__(self, batch: Any) -> Any:
         if batches.size(batch) == 1:  # the compiler would specialise on one row, and start again
+            if self._times == 1:
+                return self._function(batch)
             return batches.take(self(_first_rows(batch, 2)), slice(0, 1))
         columns: Sequence[Tensor] = _columns(batch)
         for _ in range(self._calls):

@@ -78,7 +78,8 @@ class _Replay:
         constants = [item for item in items if isinstance(item, Tensor)]
         loose = [item for item in items if isinstance(item, Node) and item not in self._rows]
         places: dict[Any, tuple[Tensor, int]] = {i: self._rows[i] for i in items if i in self._rows}
-        for kind in filter(None, (constants, loose)):
+        kinds: list[list[Any]] = [constants, loose]
+        for kind in filter(None, kinds):
             whole = torch.stack([self.value(item) for item in kind])
             places |= {item: (whole, row) for row, item in enumerate(kind)}
         starts: dict[Tensor, int] = {}

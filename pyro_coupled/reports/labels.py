@@ -32,6 +32,6 @@ def rounded(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.6g}"
     last = _exponent(error) - 1
-    if -5 <= last <= 2 and abs(value) < (1e6 if last > 0 else 1e12):
+    if (-9 if abs(value) >= 0.01 else -5) <= last <= 2 and abs(value) < (1e6 if last > 0 else 1e12):
         return f"{value:z.{max(0, -last)}f}"
     return f"{value:.{min(15, max(0, _exponent(value or error) - last))}e}"

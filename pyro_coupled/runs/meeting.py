@@ -73,8 +73,15 @@ def meeting_times(jit: Jit, x: State, y: State, lag: int, max_steps: int) -> Ten
         """When a step is as cheap as moving the seats, it pays to free several at once."""
         return cheap * (100 if jit.enabled else 0.03 * seated)
 
-    options = {"max_steps": max_steps, "lag": lag, "stride": _MOST_TRIES}
-    return until_met(queue, advance, seats=seats, patience=patience, **options)[0]
+    return until_met(
+        queue,
+        advance,
+        seats=seats,
+        max_steps=max_steps,
+        lag=lag,
+        patience=patience,
+        stride=_MOST_TRIES,
+    )[0]
 
 
 class CoupledChains(NamedTuple):

@@ -34,7 +34,7 @@ class Seen(NamedTuple):
 
     x: Tensor
     y: Tensor
-    count: Tensor
+    corrections: Tensor  # v_t, for a pair still apart
     distance: Tensor
 
 
@@ -73,8 +73,8 @@ class _Log:
         self._distances.index_add_(0, pairs.steps, seen.distance)
         self.lone(pairs.number, pairs.carried.t, seen.x)
         if self._chain is not None:
-            rows = seen.count.nonzero()[:, 0]
-            weight = seen.count[rows].to(seen.x) / self._schedule.length
+            rows = seen.corrections.nonzero()[:, 0]
+            weight = seen.corrections[rows].to(seen.x) / self._schedule.length
             self._corrections.append((pairs.number[rows], weight, seen.x[rows]))
             self._corrections.append((pairs.number[rows], -weight, seen.y[rows]))
 
@@ -141,22 +141,23 @@ class Job:
         return self._corrected(after_step(self.move, pairs, x, y, tally, report.met), values)
 
     def _alone(self, x: State, tally: Tally, until: int, log: _Log) -> tuple[State, Tally]:
-        """Advance each chain to time `until`. Sorted by time, the chains that go on are a prefix."""
-        order, parts = tally.t.argsort(stable=True), []
+        """Advance each chain to time `until`. Sorted by time, those that go on are a prefix."""
+        order = tally.t.argsort(stable=True)
+        parts: list[tuple[State, Tally]] = []
         for number in order.split(self.seats):
-            chain, stopped = batches.take((x, tally), number), []
-            times, counts = (part.tolist() for part in chain[1].t.unique(return_counts=True))
+            chains, stopped = batches.take((x, tally), number), []
+            times, counts = (part.tolist() for part in chains[1].t.unique(return_counts=True))
             steps, live = 0, len(number)
             for time, count in zip(reversed(times), reversed(counts), strict=True):
                 while time + steps < until:
-                    *chain, values = self.jit.run("lone", self.lone_step, tuple(chain))  # type: ignore[assignment]
-                    log.lone(number[:live], chain[1].t, values)
-                    steps += 1
+                    state, sums, values = self.jit.run("lone", self.lone_step, chains)
+                    log.lone(number[:live], sums.t, values)
+                    chains, steps = (state, sums), steps + 1
                 live -= count
-                stopped.append(
-                    batches.map_leaves(Tensor.clone, batches.take(tuple(chain), slice(live, None)))
-                )
-                chain = batches.take(tuple(chain), slice(0, live))  # type: ignore[assignment]
+                # A copy, since a view would keep the whole batch alive.
+                done = batches.take(chains, slice(live, None))
+                stopped.append(batches.map_leaves(Tensor.clone, done))
+                chains = batches.take(chains, slice(0, live))
             parts += reversed(stopped)
         return batches.take(batches.join(parts), order.argsort())
 

@@ -1,6 +1,7 @@
 """Unbiased estimates of a chain's asymptotic variance (Douc, Jacob, Lee and Vats 2022)."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ def _poisson_solution(job: Job, x: State, y: State) -> Tensor:
         )
 
     queue = line_up(move, x, y, job.centre.new_zeros(len(x.log_p), len(job.centre)))
-    options = {"seats": job.seats, "max_steps": job.max_steps, "lag": 0}
+    options: dict[str, Any] = {"seats": job.seats, "max_steps": job.max_steps, "lag": 0}
     return until_met(queue, advance, keep=lambda pairs: pairs.carried, **options)[1]
 
 

@@ -83,10 +83,10 @@ def until_met(
     live, admitted, clock = batches.take(queue, slice(0, seats)), min(seats, total), 0
     left: list[tuple[Tensor, Tensor, Any]] = []
     while True:
-        seated, staying = len(live.apart), int(live.apart.sum())
+        leaving = (~live.apart).nonzero()[:, 0]
+        seated, staying = len(live.apart), len(live.apart) - len(leaving)
         overdue = staying and clock >= max_steps and (live.steps[live.apart] >= max_steps).any()
-        if seated - staying > patience(seated) or overdue or not staying:
-            leaving = (~live.apart).nonzero()[:, 0]
+        if len(leaving) > patience(seated) or overdue or not staying:
             left.append(batches.take((live.number, live.steps, keep(live)), leaving))
             if overdue:
                 times = torch.cat([steps for _, steps, _ in left]) + lag
@@ -96,7 +96,8 @@ def until_met(
             if len(waiting.number) == len(leaving):
                 live = batches.replace(live, leaving, waiting)
             elif staying or len(waiting.number):
-                parts = [batches.take(live, live.apart.nonzero()[:, 0]), waiting]
+                rows = live.apart.nonzero_static(size=staying)[:, 0]
+                parts = [batches.take(live, rows), waiting]
                 live = batches.join([part for part in parts if len(part.number)])
             else:
                 break

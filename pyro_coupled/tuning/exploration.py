@@ -38,7 +38,8 @@ def explore(target: Target, given: Tensor | None, most_stages: int = _MOST_STAGE
             settled = steady and mixed and stages_with_modes > 1 and not rescued
         if settled or chains.spent > _SECONDS and number >= _FEWEST_STAGES:
             break
-        if number > 1 and not mixed and chains.spent - before < _SECONDS / 8:
+        slow = not mixed or number > _FEWEST_STAGES
+        if number > 1 and slow and chains.spent - before < _SECONDS / 8:
             most_leapfrogs = min(2 * most_leapfrogs, 96)
             length += length // 2 * (length < 2000)
     chains.probe(8)

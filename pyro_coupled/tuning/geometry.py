@@ -39,8 +39,9 @@ class Geometry:
 
     @classmethod
     def restored(cls, target: Target, stored: dict[str, Any]) -> "Geometry":
-        modes = stored["modes"] and Modes(**stored["modes"])
-        return cls(target, **stored | {"scale": restore_scale(stored["scale"]), "modes": modes})
+        parts: dict[str, Any] = {"scale": restore_scale(stored["scale"])}
+        parts["modes"] = stored["modes"] and Modes(**stored["modes"])
+        return cls(target, **stored | parts)
 
     @cached_property
     def mixture(self) -> Mixture | None:

@@ -38,7 +38,7 @@ def distinct_summits(summits: Summits) -> tuple[list[int], list[int]]:
     # A climber that stopped short of a maximum may only be sliding down a funnel.
     gap = torch.where(summits.converged, negligible_gap(dim), negligible_gap(dim) / 4)
     left = score >= score.max() - gap
-    leaders, counts = [], []
+    leaders, counts = list[int](), list[int]()
     while left.any() and len(leaders) < MOST_MODES:
         leader = int(
             torch.where(left, score.clamp(min=-1e300) + 3 * summits.converged, -math.inf).argmax()
@@ -66,7 +66,7 @@ def modes_at(centres: Tensor, roots: Tensor | None, scale: Scale) -> Modes:
 def cluster(points: Tensor, log_p: Tensor, scale: Scale) -> Modes:
     """Modes at the densest points that are further apart than draws from one mode would be."""
     dim, whitened = points.shape[1], scale.whiten(points - points[0])
-    left, centres = torch.ones_like(log_p, dtype=torch.bool), []
+    left, centres = torch.ones_like(log_p, dtype=torch.bool), list[Tensor]()
     while left.any() and len(centres) < MOST_MODES // 2:
         leader = torch.where(left, log_p, -math.inf).argmax()
         members = left & ~(

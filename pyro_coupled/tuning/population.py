@@ -112,9 +112,13 @@ class Population:
 
     def refit(self, stage: Stage) -> float:
         """Returns the largest factor by which a coordinate's scale changed."""
+        counts = [draws[:, self.width :] for draws in (self.draws, _by_chain(stage.position))]
+        changes = (1 + counts[1].std(0)) / (1 + counts[0].std(0)) if counts[0].numel() else None
+        # An integer walk widens more slowly than a fitted scale does, so its growth counts more.
+        growth = 1.0 if changes is None else float(changes.max()) ** 3
         self.draws = _by_chain(stage.position)
         if not self.width:
-            return 1.0
+            return growth
         points, groups = self.draws[:, : self.width], self._labels(self.draws)
         if self.modes is None:  # until the modes are known, each chain stands for its own
             groups = torch.arange(len(points), device=points.device) // len(stage.position)
@@ -123,7 +127,7 @@ class Population:
         self.scale = fit_scale(self.scale, _centred(points, groups), grads)
         if self.modes is not None:
             self.modes = merged(refit(self.modes, points, groups, self.scale), self.scale)
-        return float((marginal_sizes(self.scale) / before).log().abs().max().exp())
+        return max(growth, float((marginal_sizes(self.scale) / before).log().abs().max().exp()))
 
     def find_modes(self) -> None:
         self.modes = cluster(self.state.position[:, : self.width], self.state.log_p, self.scale)

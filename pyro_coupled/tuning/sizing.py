@@ -20,6 +20,7 @@ from ..runs.pairs import Job
 from ..runs.starts import Starts
 
 FEWEST_PAIRS = 128  # for the standard error itself to be sound
+_CHEAP_PAIRS, _CHEAP_SECONDS = 384, 1.0  # sounder still, where they cost next to nothing
 _MEETING_SECONDS, _SIZING_SECONDS, _RUN_SECONDS = 40.0, 12.0, 80.0  # nominal
 _MARGIN = 1.2
 _SHORTEST_BURN_IN = 8
@@ -89,4 +90,6 @@ def pairs_needed(job: Job, precision: float) -> int:
     # The worst of many noisy estimates is already on the safe side; one alone needs a margin.
     margin = _MARGIN + 3 / math.sqrt(count) * (int(record.varies.sum()) < 20)
     needed = margin * count * float(record.relative_error.max() / precision) ** 2
-    return max(FEWEST_PAIRS, math.ceil(min(needed, ceiling)))
+    return math.ceil(
+        max(FEWEST_PAIRS, min(_CHEAP_PAIRS, _CHEAP_SECONDS / seconds), min(needed, ceiling))
+    )

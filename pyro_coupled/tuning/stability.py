@@ -11,6 +11,7 @@ from ..targets.target import Target
 
 _MOST_COORDINATES = 512
 _RUNAWAY_GROWTH = 1e7
+_COUNT_LIMIT = 1e9  # of the spread of a discrete site
 _LOG_LIMIT = 300.0  # exp overflows near 709, which would pass for the edge of a proper posterior
 
 
@@ -76,6 +77,8 @@ def refuse_runaway(target: Target, history: list[Summary], position: Tensor) -> 
         spreads = torch.stack([summary.spread[:-1] for summary in history])
         growing = (spreads[-4:] > 1.5 * spreads[-5:-1]).all(0) & (spreads[-5] > 0)
         suspect[history[0].columns] |= growing & (spreads[-1] > _RUNAWAY_GROWTH * spreads[-5])
+    counts = position[:, width:]
+    suspect = torch.cat([suspect, (counts - counts[0]).abs().amax(0) > _COUNT_LIMIT])
     if suspect.any():
         raise improper(target, int(suspect.nonzero()[0]))
 
@@ -90,8 +93,8 @@ def improper(target: Target, column: int) -> ModelError:
 
 def unsettled(target: Target, last: Summary) -> str:
     worst = int(last.columns[last.stickiness[:-1].argmax()]) if target.num_continuous else 0
+    site = target.coordinates.owner(worst)
     return (
-        f"The pilot's chains did not settle (site {target.coordinates.owner(worst)!r} mixed worst), "
-        "so part of the posterior may be unexplored, or it may be improper. Reparameterise the "
-        "model, or tighten its priors."
+        f"The pilot's chains did not settle (site {site!r} mixed worst), so part of the posterior "
+        "may be unexplored, or it may be improper. Reparameterise the model, or tighten its priors."
     )

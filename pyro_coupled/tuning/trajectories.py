@@ -35,12 +35,14 @@ def hamiltonian_moves(pilot: Pilot, block: Block, key: str, settings: Settings) 
         return MetropolisHastings(target, block, proposal, name=f"Langevin({size:.3g})")
 
     size = pilot.step_size(f"{key}/langevin", langevin, min(1.2, pilot.geometry.step_size), 0.75)
-    options = settings | {"step_size": target.probes.new_tensor(settings["step_size"])}
+    options: Settings = settings | {"step_size": target.probes.new_tensor(settings["step_size"])}
     return [Hamiltonian(target, block, scale, **options), langevin(size)]
 
 
 class _Search:
-    def __init__(self, pilot: Pilot, block: Block, key: str, others: list[Move], given: Settings):
+    def __init__(
+        self, pilot: Pilot, block: Block, key: str, others: list[Move], given: Settings
+    ) -> None:
         self._pilot, self._block, self._key = pilot, block, key
         self._others, self._given, self._spent = others, given, 0.0
 

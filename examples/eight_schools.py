@@ -1,0 +1,40 @@
+"""Coaching effects in eight schools (Rubin 1981). With --compile, also through torch.compile."""
+
+import argparse
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+import pyro_coupled as pc
+
+EFFECTS = torch.tensor([28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0])
+ERRORS = torch.tensor([15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0])
+
+
+def model(effects: torch.Tensor, errors: torch.Tensor) -> None:
+    mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
+    tau = pyro.sample("tau", dist.HalfCauchy(5.0))
+    with pyro.plate("schools", len(effects)):
+        theta = pyro.sample("theta", dist.Normal(mu, tau))
+        pyro.sample("effects", dist.Normal(theta, errors), obs=effects)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compile", action="store_true", help="repeat the run compiled")
+    compare = parser.parse_args().compile
+    result = pc.UnbiasedMCMC(model, seed=0).run(EFFECTS, ERRORS)
+    result.summary()
+    if compare:
+        other = pc.UnbiasedMCMC(model, seed=1, jit_compile=True).run(EFFECTS, ERRORS)
+        other.summary()
+        gap = max(
+            ((mean - other.mean[site]) / result.stderr[site].hypot(other.stderr[site])).abs().max()
+            for site, mean in result.mean.items()
+        )
+        print(f"\nThe two runs, with different seeds, differ by at most {gap:.1f} standard errors.")
+
+
+if __name__ == "__main__":
+    main()

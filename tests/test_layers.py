@@ -1,0 +1,29 @@
+import ast
+from pathlib import Path
+
+import pyro_coupled
+
+PACKAGE = Path(pyro_coupled.__file__).parent
+FROM_THE_BOTTOM = """errors arguments batches randomness storage graphs targets proposals couplings
+moves estimates runs tuning kernels reports result request plots pairs mcmc __init__""".split()
+
+
+def imported_parts(path):
+    """The top-level parts that a module imports when it runs, and not only for its types."""
+    depth, nodes = len(path.relative_to(PACKAGE).parts), list(ast.parse(path.read_text()).body)
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            nodes.extend(ast.iter_child_nodes(node))
+
+
+def test_imports_run_one_way():
+    upward = [
+        f"{path.relative_to(PACKAGE)} imports {part}"
+        for path in PACKAGE.rglob("*.py")
+        for part in imported_parts(path)
+        if FROM_THE_BOTTOM.index(part)
+        > FROM_THE_BOTTOM.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+    ]
+    assert upward == []

@@ -1,0 +1,19 @@
+"""Running a model with default tuning, and holding the result against its exact answer."""
+
+import torch
+
+import pyro_coupled as pc
+
+Z_LIMIT = 4.5
+
+
+def estimate(model, precision=0.03, **options):
+    return pc.UnbiasedMCMC(
+        model, precision=precision, seed=0, disable_progbar=True, **options
+    ).run()
+
+
+def assert_mean(result, site, exact):
+    z = (result.mean[site] - torch.as_tensor(exact)) / result.stderr[site]
+    assert z.abs().max() < Z_LIMIT, f"{site} is {z.abs().max():.1f} standard errors off"
+    assert (result.stderr[site] / result.sd[site]).max() < 1.25 * result.settings.precision

@@ -1,0 +1,77 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_coupled.targets import centring
+from pyro_coupled.targets.model_run import BoundModel
+from pyro_coupled.targets.model_target import ModelTarget
+from tests.tuning.answers import assert_mean, estimate
+
+Y = torch.tensor([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2], dtype=torch.float64)
+
+
+def groups(noise):
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        with pyro.plate("groups", len(Y)):
+            effect = pyro.sample("effect", dist.Normal(0.5, scale))
+            pyro.sample("y", dist.Normal(effect, noise), obs=Y)
+
+    scale = torch.linspace(1e-4, 8, 40_001)[:, None]
+    log_weight = dist.Normal(0.5, (scale**2 + noise**2).sqrt()).log_prob(Y).sum(1, keepdim=True)
+    weight = (log_weight - scale**2 / 2).softmax(0)
+    effect = 0.5 + (Y - 0.5) * scale**2 / (scale**2 + noise**2)
+    return model, (weight * scale).sum(), (weight * effect).sum(0)
+
+
+@pytest.mark.parametrize("noise, decentred", [(1.5, True), (0.05, False)])
+def test_a_hierarchy_is_non_centred_only_where_the_data_are_weak(noise, decentred):
+    model, scale, effect = groups(noise)
+    result = estimate(model)
+    assert_mean(result, "scale", scale)
+    assert_mean(result, "effect", effect)
+    assert ("non-centred" in result.settings.kernel) == decentred
+
+
+def test_a_missing_jacobian_would_be_caught(monkeypatch):
+    right = centring.Decentred.forward
+
+    def wrong(self, free):
+        value, volume = right(self, free)
+        return value, volume._replace(log_prob=0.9 * volume.log_prob)
+
+    monkeypatch.setattr(centring.Decentred, "forward", wrong)
+    model, scale, _ = groups(1.5)
+    with pytest.raises((AssertionError, ValueError, UserWarning)):
+        assert_mean(estimate(model), "scale", scale)
+
+
+FAMILIES = [dist.Normal, dist.LogNormal, dist.Cauchy, dist.Laplace, dist.Logistic]
+FAMILIES += [dist.SoftLaplace, lambda loc, scale: dist.StudentT(4.0, loc, scale)]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_any_weights_give_the_same_posterior(family):
+    def model():
+        loc = pyro.sample("loc", dist.Normal(1.0, 1.0))
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
+        pyro.sample("x", family(loc, scale).expand([3]).to_event(1))
+
+    centred, partly = (ModelTarget(BoundModel(model, (), {})) for _ in range(2))
+    assert partly.hierarchical_sites() == ["x"]
+    weights = torch.tensor([0.0, 0.5, 1.0])
+    partly.recentre({"x": weights})
+    state = partly.state(torch.randn(6, 5))
+    sites = partly.sites.split(state.sites)
+    expected = centred.log_p(centred.unconstrain(sites, 6, "sites"))
+    assert partly.method == "trace"
+    assert torch.allclose(state.log_p, expected + weights.sum() * sites["scale"].log())
+    assert torch.allclose(partly.unconstrain(sites, 6, "sites"), state.position)
+
+
+def test_a_non_centred_run_resumes_from_its_checkpoint(tmp_path):
+    model = groups(1.5)[0]
+    first = estimate(model, checkpoint=tmp_path)
+    next(tmp_path.glob("block-*")).unlink()
+    assert torch.equal(estimate(model, checkpoint=tmp_path).mean["effect"], first.mean["effect"])
