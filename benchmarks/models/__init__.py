@@ -1,0 +1,1 @@
+"""The targets that are measured, and their data."""

@@ -1,0 +1,65 @@
+"""The models of `posteriors`, written for NumPyro."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import sample
+
+
+def eight_schools(stderr: Array, y: Array) -> None:
+    mu = sample("mu", dist.Normal(0.0, 5.0))
+    tau = sample("tau", dist.HalfCauchy(5.0))
+    eta = sample("eta", dist.Normal(jnp.zeros(len(y)), 1.0))
+    sample("y", dist.Normal(mu + tau * eta, stderr), obs=y)
+
+
+def regression(x: Array, y: Array) -> None:
+    beta = sample("beta", dist.Normal(jnp.zeros(x.shape[1]), 10.0))
+    sigma = sample("sigma", dist.HalfNormal(5.0))
+    sample("y", dist.Normal(x @ beta, sigma), obs=y)
+
+
+def autoregression(y: Array) -> None:
+    order = 4
+    level = sample("level", dist.Normal(0.0, 5.0))
+    phi = sample("phi", dist.Normal(jnp.zeros(order), 1.0))
+    sigma = sample("sigma", dist.HalfCauchy(1.0))
+    loc = level + sum(phi[k] * y[order - k - 1 : -k - 1] for k in range(order))
+    sample("y", dist.Normal(loc, sigma), obs=y[order:])
+
+
+def gaussian_process(x: Array, y: Array) -> None:
+    length = sample("length", dist.LogNormal(0.5, 0.3))
+    height = sample("height", dist.LogNormal(0.0, 0.5))
+    noise = sample("noise", dist.LogNormal(-1.0, 0.5))
+    signal = height**2 * jnp.exp(-0.5 * ((x[:, None] - x) / length) ** 2)
+    covariance = signal + noise**2 * jnp.eye(len(x))
+    sample("y", dist.MultivariateNormal(jnp.zeros_like(y), covariance), obs=y)
+
+
+def logistic(x: Array, y: Array) -> None:
+    beta = sample("beta", dist.Normal(jnp.zeros(x.shape[1]), 1.0))
+    sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
+
+
+def garch(y: Array) -> None:
+    base = sample("base", dist.LogNormal(-1.0, 1.0))
+    shock = sample("shock", dist.Beta(2.0, 4.0))
+    memory = sample("memory", dist.Beta(2.0, 2.0))
+
+    def advance(variance: Array, push: Array) -> tuple[Array, Array]:
+        return push + memory * variance, variance
+
+    variances = jax.lax.scan(advance, jnp.ones(()), base + shock * y**2)[1]
+    sample("y", dist.Normal(0.0, jnp.sqrt(variances)), obs=y)
+
+
+TWINS = {
+    "eight schools": eight_schools,
+    "uncentred regression": regression,
+    "AR(4)": autoregression,
+    "Gaussian process": gaussian_process,
+    "logistic regression": logistic,
+    "GARCH(1, 1)": garch,
+}

@@ -1,0 +1,1 @@
+"""One study a module, each with a ``run(options)`` that prints its tables."""
