@@ -5,7 +5,7 @@ size. Its constants become arguments, so one compilation serves every tuning and
 the same shape. Random numbers are drawn outside, by the same calls as without compiling.
 """
 
-import math
+import gc
 import operator
 import types
 import warnings
@@ -20,6 +20,7 @@ from .. import batches
 from ..randomness import seeded
 from .recording import Untraceable, record
 from .tape import Node, Tape, flatten, op_name
+from .vectorising import vectorisable
 
 Program = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 MOST_OPERATIONS = 3000  # beyond this the compiler takes many minutes
@@ -73,15 +74,6 @@ def _record_at(function: Callable[[Any], Any], example: Any, size: int) -> tuple
         raise NotCompilable(str(cause)) from None
 
 
-def _nan_to_num(x: Tensor, nan: Any = None, above: Any = None, below: Any = None) -> Tensor:
-    """By comparisons, since the compiler does not vectorise `isnan`."""
-    if nan == below == -math.inf and above in (nan, math.inf):
-        return torch.where(x < math.inf if above == nan else x > -math.inf, x, nan)
-    if nan == above == below == 0:
-        return torch.where(x.abs() < math.inf, x, 0.0)
-    return torch.nan_to_num(x, nan, above, below)
-
-
 def _any_size(small: Tape, large: Tape) -> tuple[Tape, Tape]:
     """A tape for any size, which takes noise and constants too, and one that draws the noise."""
     if [node.op for node in small.nodes] != [node.op for node in large.nodes]:
@@ -108,8 +100,6 @@ def _any_size(small: Tape, large: Tape) -> tuple[Tape, Tape]:
     for node, other in zip(small.nodes, large.nodes, strict=True):
         node.args = merge(node.args, other.args)
         node.kwargs = {key: merge(item, other.kwargs[key]) for key, item in node.kwargs.items()}
-        if op_name(node.op) == "nan_to_num" and not node.kwargs:
-            node.op = _nan_to_num
     outputs = merge(small.outputs, large.outputs)
     random = [n for n in small.nodes if op_name(n.op) in ("rand", "randn", "randint")]
     rest = [node for node in small.nodes if node not in random]
@@ -139,7 +129,7 @@ def _compile(small: Tape, large: Tape, example: Any, times: int) -> Program:
     for node in draws.outputs:  # one draw serves all the repeats
         assert isinstance(node, Node)
         node.args = tuple([times, *a] if isinstance(a, list) else a for a in node.args)
-    step, draw = tape.function(), draws.function()
+    step, draw = vectorisable(tape).function(), draws.function()
     width, end = len(small.inputs), len(small.inputs) + len(draws.outputs)
 
     def repeated(*arguments: Tensor) -> Sequence[Tensor]:
@@ -162,6 +152,7 @@ def _compile(small: Tape, large: Tape, example: Any, times: int) -> Program:
             for dim in (dim for dim, size in enumerate(shape) if size is None):
                 torch._dynamo.maybe_mark_dynamic(tensor, dim)
         run(*inputs, *constants)
+    gc.collect()  # the compiler leaves enough garbage to stall a later, short run
     return lambda columns, fixed: run(*columns, *draw(columns[0]), *fixed)
 
 

@@ -89,7 +89,10 @@ def as_text(result: "Result", max_rows: int | None) -> str:
     widths = [max(map(len, column)) for column in zip(_HEADER, *rows, strict=True)]
     widths[1:] = [max(10, width + 2) for width in widths[1:]]
     table = ["".join(map(str.rjust, row, widths)) for row in (_HEADER, *rows)]
-    notes = [textwrap.fill(n, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for n in _notes(result, len(rows))]
+    notes = [
+        textwrap.fill(n, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        for n in _notes(result, len(rows))
+    ]
     return "\n".join([*table, "", *notes])
 
 

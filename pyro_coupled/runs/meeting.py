@@ -64,6 +64,9 @@ def meeting_times(jit: Jit, x: State, y: State, lag: int, max_steps: int) -> Ten
     move, skipping = jit.move, _Skipping(jit.move, len(x.log_p))
     queue, seats = line_up(move, advance_alone(jit, x, lag), y), seat_count(move)
 
+    if jit.enabled and x.log_p.is_cpu:
+        # Fused steps make few calls, so a batch that fits the nearest cache is the faster.
+        seats = seats // 48 * 16 or seats
     cheap = move.target.cost().per_chain < 1e-7
 
     def advance(pairs: Pairs) -> Pairs:
