@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_CHUNK_NUMBERS = 2**20
+
 
 class Atoms(NamedTuple):
     """Each pair's signed measure, whose weights add up to one."""
@@ -27,7 +29,9 @@ class PairRecord(NamedTuple):
 
     @property
     def mean(self) -> Tensor:
-        return self.centre + (self.replicates - self.centre).mean(0)
+        parts = self.replicates.split(max(1, _CHUNK_NUMBERS // len(self.centre)))
+        total = torch.stack([(part - self.centre).sum(0) for part in parts]).sum(0)
+        return self.centre + total / len(self.replicates)
 
     @property
     def stderr(self) -> Tensor:
@@ -53,7 +57,8 @@ class PairRecord(NamedTuple):
         return torch.where(self.varies, (self.stderr / self.sd).nan_to_num(1.0, 1.0), 0.0)
 
 
-def combine(records: Sequence[PairRecord]) -> PairRecord:
+def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> PairRecord:
+    """`replicates` holds those of all the records, if they have been joined already."""
     first = records[0]
     if len(records) == 1:
         return first
@@ -66,7 +71,7 @@ def combine(records: Sequence[PairRecord]) -> PairRecord:
             parts.append(record.atoms._replace(pair=record.atoms.pair + offset))
         offset += len(record.replicates)
     return PairRecord(
-        torch.cat([record.replicates for record in records]),
+        torch.cat([record.replicates for record in records]) if replicates is None else replicates,
         first.centre,
         torch.stack([record.squares for record in records]).sum(0),
         torch.cat([record.meeting_times for record in records]),

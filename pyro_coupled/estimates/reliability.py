@@ -52,7 +52,7 @@ def _concentrated_variance(record: PairRecord, owner: Callable[[int], str]) -> s
     top, shares = min(5, max(2, count // 100)), []
     # Among many coordinates, one is bound to look worse than the rest.
     luck = 0.02 * math.log(int(record.varies.sum()) + 1)
-    for part in record.replicates.split(max(1, 2**22 // count), 1):
+    for part in record.replicates.split(max(1, 2**20 // count), 1):
         distances = (part - part.median(0).values).abs()
         share = distances.topk(top, 0).values.square().sum(0) / distances.square().sum(0)
         heavy = _tail_index(distances) > 0.55 + luck

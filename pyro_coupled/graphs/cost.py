@@ -60,6 +60,7 @@ def tape_cost(tape: Tape) -> Cost:
             work += numbers * (12 if mapped else _SLOW.get(op_name(node.op), 1))
         if node.op is chainwise.multiply_left and isinstance(node.args[0], Tensor):
             work += node.args[0].shape[1] * math.prod(node.shape) / 8
+            per_call += node.args[0].numel() * 2 * _ELEMENT  # the matrix is read once a call
     return Cost(per_call, work * _ELEMENT, width)
 
 

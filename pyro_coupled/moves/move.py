@@ -20,6 +20,13 @@ class Report(NamedTuple):
     diverged: Tensor | None = None
     met: Tensor | None = None  # whether a pair that was apart has met, if the move knows it
 
+    def hit_wall(self) -> Tensor:
+        """Which trajectories ended at zero density, through no fault of their step size."""
+        assert self.log_acceptance is not None
+        if self.diverged is None:
+            return torch.zeros_like(self.log_acceptance, dtype=torch.bool)
+        return (self.log_acceptance == -torch.inf) & ~self.diverged
+
 
 class Move(ABC):
     """A transition that leaves `target` invariant, alone and coupled.

@@ -29,7 +29,7 @@ def divide(job: Job, num_pairs: int, seed: int) -> list[Block]:
     """The division depends on the job alone, so that any number of workers gives one result."""
     width = job.move.target.dim + job.move.target.sites.size + job.quantities.layout.size
     repaid = min(job.seats, 8 * job.cost.break_even)
-    size = max(8, repaid, min(_BLOCK_SECONDS / pair_seconds(job), 2 * job.seats))
+    size = max(32, repaid, min(_BLOCK_SECONDS / pair_seconds(job), 2 * job.seats))
     if job.move.target.device.type != "cpu":
         size = job.seats
     count = math.ceil(num_pairs / min(size, max(job.seats, _BLOCK_NUMBERS // width)))

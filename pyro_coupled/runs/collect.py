@@ -19,9 +19,16 @@ def collect(
     job: Job, blocks: list[Block], workers: Any, checkpoint: Checkpoint | None, progress: tqdm
 ) -> PairRecord:
     done: dict[Block, PairRecord] = {}
+    replicates = job.centre.new_empty(sum(block.size for block in blocks), len(job.centre))
+    places = dict(zip(blocks, replicates.split([block.size for block in blocks]), strict=True))
+
+    def keep(block: Block, record: PairRecord) -> None:
+        """Straight into place, so that the replicates are never held twice."""
+        done[block] = record._replace(replicates=places[block].copy_(record.replicates))
+
     for block in blocks:
         if checkpoint and (record := checkpoint.read(block, job.move.target.device)):
-            done[block] = record
+            keep(block, record)
     progress.reset(sum(block.size for block in blocks))
     progress.update(sum(block.size for block in done))
     try:
@@ -29,11 +36,12 @@ def collect(
             for block, record, failure in outcomes:
                 if checkpoint:
                     checkpoint.write(block, record)
-                done[block], job.jit.failure = record, job.jit.failure or failure
+                keep(block, record)
+                job.jit.failure = job.jit.failure or failure
                 progress.update(block.size)
     except NoMeetingError as error:
         times = torch.cat(
             [*(record.meeting_times for record in done.values()), error.meeting_times]
         )
         raise no_meeting(times, error.num_unmet, job.max_steps) from None
-    return combine([done[block] for block in blocks])
+    return combine([done[block] for block in blocks], replicates)

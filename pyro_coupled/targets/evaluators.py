@@ -150,7 +150,7 @@ class Looped(Evaluator):
 
     def cost(self, names: Names) -> Cost:
         seconds = _PLAIN_SITE_SECONDS * self.function.num_sites + self._work.per_chain
-        return Cost(1e-4, seconds * (2 if "grad" in names else 1))
+        return Cost(1e-3, seconds * (2 if "grad" in names else 1))
 
 
 class Mapped(Looped):

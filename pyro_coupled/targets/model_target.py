@@ -10,32 +10,15 @@ from torch import Tensor
 from ..errors import ModelError
 from ..randomness import seeded
 from . import determinism, inspection, padding
-from .evaluators import Names, OneChain, is_outside_domain
+from .evaluators import OneChain, is_outside_domain
 from .ladder import Ladder
 from .model import FlatModel
 from .model_run import BoundModel
 from .search import valid_positions
 from .target import Target, box
+from .watched import WatchedLadder
 
 _ATTEMPTS = 100
-
-
-class _WatchedLadder(Ladder):
-    """In a loop, a branch not yet visited may turn out to draw random numbers."""
-
-    _calls = 0
-
-    def __call__(self, points: Tensor, names: Names) -> Sequence[Tensor]:
-        if self.rung is not self.plain:
-            return super().__call__(points, names)
-        with determinism.no_randomness():
-            outputs = super().__call__(points, names)
-            self._calls += 1
-            if len(points) >= 16 or self._calls % 8 == 1:
-                row = self._calls % len(points)
-                again = self.evaluate(points[row, None], names)
-                determinism.refuse_unrepeated([output[row, None] for output in outputs], again)
-        return outputs
 
 
 def _until_defined(attempt: Callable[[], Any]) -> Any:
@@ -83,7 +66,7 @@ class ModelTarget(Target):
         model = self.model
         shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
         function = OneChain(model.density, shapes, self.num_continuous, len(model.first.masks))
-        self.evaluator: Ladder = _WatchedLadder(function, points[:3], "The model")
+        self.evaluator: Ladder = WatchedLadder(function, points[:3], "The model")
         self._find_probes(points, starts)
 
     def _find_probes(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:

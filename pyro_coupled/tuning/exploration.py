@@ -19,6 +19,7 @@ _POOL_NUMBERS = 2**21
 def explore(target: Target, given: Tensor | None, most_stages: int = _MOST_STAGES) -> Geometry:
     chains = Population(target, given)
     length = 8 if chains.smooth or not chains.width else 16 + 4 * chains.width
+    clustered = chains.modes is None
     history: list[stability.Summary] = []
     settled, stages_with_modes, most_leapfrogs = False, 0, 6
     for number in range(1, most_stages + 1):
@@ -30,8 +31,10 @@ def explore(target: Target, given: Tensor | None, most_stages: int = _MOST_STAGE
         change = chains.refit(stage)
         mixed, multimodal = stability.has_mixed(history[-1]), chains.count_modes() > 1
         steady = change < 2 and stability.has_settled(history, chains.chains, multimodal)
-        if chains.width and chains.modes is None:
-            if steady or number >= _STAGES_BEFORE_CLUSTERING:
+        # Clusters of chains that are still on their way up are no modes.
+        climbing = clustered and stability.is_climbing(history)
+        if chains.width and (chains.modes is None or climbing):
+            if steady or climbing or number >= _STAGES_BEFORE_CLUSTERING:
                 chains.find_modes()
         else:
             stages_with_modes += 1

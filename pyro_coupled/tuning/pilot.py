@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from ..moves.move import Move
@@ -91,7 +90,8 @@ class Pilot:
             for _ in range(60):
                 state, report = make(math.exp(log_size)).step(state)
                 assert report.log_acceptance is not None
-                error = float(torch.exp(report.log_acceptance).mean()) - wanted
+                rates = report.log_acceptance[~report.hit_wall()].exp()
+                error = float(rates.mean().nan_to_num(0.0)) - wanted
                 gain *= 0.7 if error * last < 0 else 1.0
                 log_size, last = log_size + gain * error, error
                 seen += abs(error) < 0.12

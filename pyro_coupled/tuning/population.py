@@ -26,7 +26,9 @@ def population_size(target: Target) -> int:
     """As many chains as cost little more than a few."""
     cost = target.cost(target.has_gradient)
     per_chain = cost.per_chain + 2e-8 * target.dim
-    return int(min(256, max(16, (cost.per_call + 2e-3) / per_chain)))
+    fewest = 16 if target.num_continuous < 100 else 40
+    most = 256 if target.num_continuous == target.dim else 96  # a sweep takes many evaluations
+    return int(min(most, max(fewest, (cost.per_call + 2e-3) / per_chain)))
 
 
 class Stage(NamedTuple):
@@ -53,6 +55,7 @@ class Population:
         self.draws, self.scale, self.modes, self.concerns = begin(target, self.chains, given)
         self.state = target.state(batches.by_column(self.draws), self.smooth)
         self.structure: dict[str, Tensor] | None = None
+        self._duration = TRAJECTORY
         self.spent = 0.0  # nominal seconds
         self.probe(4)
         first = self.width**-0.25 if self.smooth else 2 / max(1, self.width) ** 0.5
@@ -77,14 +80,18 @@ class Population:
         size, block = self._log_step.exp(), Block.continuous(self.target)
         move: Move = JumpOrWalk(self.target, block, self.scale, size)
         if self.smooth:
-            steps = min(most_leapfrogs, math.ceil(TRAJECTORY / float(size.median())))
+            steps = min(most_leapfrogs, math.ceil(self._duration / float(size.median())))
             size = size * (0.7 + 0.6 * torch.rand_like(size))
             move = Hamiltonian(self.target, block, self.scale, size, steps, timid_share=None)
-        log_a, diverged, _ = self._advance(move)
+        report = self._advance(move)
+        log_a, diverged, walled = report.log_acceptance, report.diverged, report.hit_wall()
         assert log_a is not None
-        # Far too large a leapfrog step comes down fast.
-        error = log_a.exp() - (0.8 + 0.7 * (log_a < -50) if self.smooth else 0.3)
-        largest = math.log(TRAJECTORY if self.smooth else 10.0)
+        # Far too large a leapfrog step comes down fast. Walls shorten the trajectory instead.
+        error = (log_a.exp() - (0.8 + 0.7 * (log_a < -50) if self.smooth else 0.3)) * ~walled
+        self._duration = min(
+            TRAJECTORY, self._duration * math.exp(0.4 - float(walled.double().mean()))
+        )
+        largest = math.log(self._duration if self.smooth else 10.0)
         self._log_step = (self._log_step + 0.7 * error[:, None]).clamp(-40, largest)
         return 0.0 if diverged is None else float(diverged.double().mean())
 
@@ -148,14 +155,19 @@ class Population:
         log_p = stage.log_p[len(stage.log_p) // 2 :].double().nan_to_num(neginf=-1e300)
         wobble = float(log_p.std(0).nan_to_num(0.0).median())
         margin = 2 * negligible_gap(self.target.dim) + 10 * wobble
+        # With discrete sites a mode's mass also depends on their entropy, known only by a bound.
         labels = self._labels(self.state.position)
-        # With discrete sites a mode's mass also depends on their entropy, which is unknown.
-        groups = torch.zeros_like(labels) if self.structure is None else labels
+        entropy = sum(
+            len(c.columns) * math.log(len(c.table) if c.reach is None else 100)
+            for c in self.geometry().colours
+        )
         lost = torch.ones_like(labels, dtype=torch.bool)
         for height in (log_p.mean(0), log_p.mean(0) + self._log_volumes(stage)):
-            for group in groups.unique():
-                own = groups == group
-                lost &= ~own | (height < height[own].quantile(0.9) - margin)
+            floor = torch.full_like(height, float(height.quantile(0.9)) - entropy)
+            for label in labels.unique():
+                own = labels == label
+                floor[own] = floor[own].maximum(height[own].quantile(0.9))
+            lost &= height < floor - margin
         if lost.any():
             donors, rows = (~lost).nonzero()[:, 0], torch.arange(self.chains).to(labels)
             rows = torch.where(lost, donors[torch.randint_like(labels, len(donors))], rows)

@@ -10,6 +10,7 @@ from .trajectories import hamiltonian_moves, tune_hamiltonian
 from .trials import run_seconds, try_meeting, try_mixing
 
 _LARGEST_WEIGHT = 8.0  # a chain stays about this many steps where the proposal is thinnest
+_WORTH_A_TRIAL = 2.0  # nominal seconds
 
 
 def _jump_quality(pilot: Pilot, jump: Move) -> tuple[float, float]:
@@ -61,12 +62,13 @@ def choose(pilot: Pilot) -> dict[str, Any]:
     walk = {"walk": 0.5 if rate > 0.05 else 0.1 * jumps, "jump": False}
     if geometry.colours:
         walk = {"walk": 0.0, "jump": jumps}
-    if not target.has_gradient or geometry.colours and rate > 0.6 and target.num_continuous < 10:
+    few = target.num_continuous < (5 if target.method == "loop" else 10 * (rate > 0.6))
+    if not target.has_gradient or geometry.colours and few:
         return walk
     others = geometry.sweep() + jump * jumps
     settings, seconds = tune_hamiltonian(pilot, Block.continuous(target), "auto", others, {})
     # A walk gets out of a tail more slowly than trials can show, so it has to win clearly.
-    if target.method == "loop" or geometry.colours and rate > 0.3:
+    if seconds > _WORTH_A_TRIAL and (target.num_continuous < 12 or geometry.colours and rate > 0.3):
         move = build(pilot, walk)
         mixing = try_mixing(pilot, move)
         if 2 * run_seconds(pilot, move, mixing) < seconds:

@@ -42,6 +42,13 @@ def has_mixed(now: Summary) -> bool:
     return bool(now.stickiness.max() < 0.5)
 
 
+def is_climbing(history: list[Summary]) -> bool:
+    """Whether the log density rose by far more than it now varies."""
+    return len(history) > 1 and bool(
+        history[-1].median[-1] - history[-2].median[-1] > 3 * history[-1].spread[-1]
+    )
+
+
 def has_settled(history: list[Summary], chains: int, multimodal: bool) -> bool:
     if len(history) < 2:
         return False

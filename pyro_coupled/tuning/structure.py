@@ -10,7 +10,7 @@ from ..moves.discrete import Colour
 from ..targets.model_target import ModelTarget
 
 _LARGEST_TABLE = 128
-_LARGEST_WINDOW = 48
+_LARGEST_WINDOW = 64
 _PROBE_NUMBERS = 2**22
 
 
@@ -71,28 +71,30 @@ def _table(lower: Tensor, upper: Tensor) -> Tensor:
     return table.masked_fill(table > upper, torch.nan)
 
 
+def _walk_and_window(seen: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The reach of an integer walk, and the table that jumps propose from, ignoring strays."""
+    ordered = seen.sort(0).values
+    low, middle, high = (ordered[len(seen) * percent // 100] for percent in (16, 50, 84))
+    lower = lower.maximum(middle - 4 * (middle - low) - 3)
+    upper = upper.minimum(middle + 5 * (high - middle) + 3)
+    listed = (upper - lower).max() < _LARGEST_WINDOW
+    return 2 + 1.5 * (high - low), _table(lower, upper if listed else lower)
+
+
 def colours(target: ModelTarget, structure: dict[str, Tensor], draws: Tensor) -> list[Colour]:
-    """`draws` set the reach of integer walks, and the windows that jumps propose from."""
     values, (owners, terms) = draws[:, target.num_continuous :], structure["edges"].T
     result = []
     for number in range(int(structure["numbers"].max()) + 1):
         member = structure["numbers"] == number
-        lower, upper, seen = (
-            structure["lower"][member],
-            structure["upper"][member],
-            values[:, member],
-        )
-        reach = None
-        if (upper - lower).max() >= _LARGEST_TABLE:
-            reach = 1 + 3 * seen.std(0).nan_to_num(1.0)
-            lower, upper = lower.maximum(seen.amin(0) - 2), upper.minimum(seen.amax(0) + 2)
-            if (upper - lower).max() >= _LARGEST_WINDOW:
-                upper = lower  # too wide to list
+        lower, upper = structure["lower"][member], structure["upper"][member]
+        reach: Tensor | None = None
+        if (upper - lower).max() < _LARGEST_TABLE:
+            table = _table(lower, upper)
+        else:
+            reach, table = _walk_and_window(values[:, member], lower, upper)
         places, columns = member.cumsum(0) - 1, target.num_continuous + member.nonzero()[:, 0]
         entered = member[owners]
-        result.append(
-            Colour(columns, terms[entered], places[owners[entered]], _table(lower, upper), reach)
-        )
+        result.append(Colour(columns, terms[entered], places[owners[entered]], table, reach))
     return result
 
 

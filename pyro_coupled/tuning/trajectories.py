@@ -16,6 +16,7 @@ Settings = dict[str, Any]
 _SECONDS = 20.0  # nominal
 _MOST_LEAPFROGS = 256
 _TOLERATED_TROUBLE = 0.004
+_TOLERATED_WALLS = 0.45
 _WARY_SHARE = 0.3  # of timid steps, where the posterior has stiff parts
 _SLOW = 4.0  # an autocorrelation time that longer trajectories may cut
 
@@ -34,7 +35,7 @@ def hamiltonian_moves(pilot: Pilot, block: Block, key: str, settings: Settings) 
         proposal = GaussianProposal(scale * size, block.size, None, langevin=True)
         return MetropolisHastings(target, block, proposal, name=f"Langevin({size:.3g})")
 
-    size = pilot.step_size(f"{key}/langevin", langevin, min(1.2, pilot.geometry.step_size), 0.75)
+    size = pilot.step_size(f"{key}/langevin", langevin, min(1.2, pilot.geometry.step_size), 0.7)
     options: Settings = settings | {"step_size": target.probes.new_tensor(settings["step_size"])}
     return [Hamiltonian(target, block, scale, **options), langevin(size)]
 
@@ -93,6 +94,12 @@ class _Search:
     def _calmed(self, best: Settings) -> tuple[Settings, Mixing]:
         """Smaller steps cost more, but a chain that sticks in a stiff tail costs most."""
         mixing = self._mixing(best)
+        while mixing.wall_rate > _TOLERATED_WALLS:
+            name = "num_steps" if best["num_steps"] > 1 else "step_size"
+            if name in self._given or best["step_size"] < 1e-3:
+                break
+            best = best | {name: best[name] // 2 if name == "num_steps" else best[name] / 2}
+            mixing = self._mixing(best)
         if mixing.trouble_rate > _TOLERATED_TROUBLE / 4:
             best = best | {"timid_share": _WARY_SHARE}
         for _ in range(3):

@@ -20,6 +20,7 @@ _BAD_LOG_ACCEPTANCE = -4.0
 class Mixing(NamedTuple):
     autocorrelation_time: float
     trouble_rate: float  # of trajectories with a large energy error, which make chains stick
+    wall_rate: float
     seconds_spent: float
 
 
@@ -40,15 +41,16 @@ def try_mixing(pilot: Pilot, move: Move, columns: Tensor | None = None) -> Mixin
     if columns is None:
         columns = torch.arange(move.target.dim)
     columns = columns[torch.randperm(len(columns))[:256]]
-    state, series, trouble = pilot.typical(move), [], 0.0
+    state, series, trouble, walls = pilot.typical(move), [], 0.0, 0.0
     for _ in range(_STEPS):
-        state, (log_a, diverged, _) = move.step(state)
+        state, report = move.step(state)
         series.append(state.position[:, columns])
-        if log_a is not None and diverged is not None:
-            bad = diverged | log_a.isfinite() & (log_a < _BAD_LOG_ACCEPTANCE)
+        if report.log_acceptance is not None and report.diverged is not None:
+            bad = (report.log_acceptance < _BAD_LOG_ACCEPTANCE) & ~report.hit_wall()
             trouble += float(bad.double().mean()) / _STEPS
+            walls += float(report.hit_wall().double().mean()) / _STEPS
     spent = _STEPS * move.cost.seconds(pilot.chains)
-    return Mixing(_autocorrelation_time(torch.stack(series)), trouble, spent)
+    return Mixing(_autocorrelation_time(torch.stack(series)), trouble, walls, spent)
 
 
 def run_seconds(pilot: Pilot, move: Move, mixing: Mixing, meeting: float | None = None) -> float:
