@@ -70,6 +70,31 @@ def _curvature(target: Target, point: Tensor, root: Tensor) -> tuple[Tensor, Ten
     return root @ turn, (slopes[:, :1] @ turn)[:, 0], ((values > 0.5) & (values < 2)).all(1)
 
 
+def _heights(target: Target, points: Tensor, origin: Tensor, usable: Tensor) -> Tensor:
+    """The log density at [n, m, d] points, without showing the model those not `usable`."""
+    heights = _log_p(target, torch.where(usable[..., None], points, origin[:, None]))
+    return heights.masked_fill(~usable, -math.inf)
+
+
+def _survey(
+    target: Target, point: Tensor, root: Tensor, trials: Tensor, probes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The heights of the trial points, and the score of the Gaussian here, in one call."""
+    offsets = probes @ root.mT
+    near = (offsets.abs() < 30 * (1 + point.abs())[:, None]).all(2)
+    points = torch.cat([trials, point[:, None] + offsets], 1)
+    heights = _heights(target, points, point, torch.cat([trials.isfinite().all(2), near], 1))
+    score = heights[:, -_PROBES:].median(1).values + torch.linalg.slogdet(root)[1]
+    return heights[:, :-_PROBES], score
+
+
+def _better(new: Summits, old: Summits) -> Summits:
+    """A maximum is preferred, unless it scores worse by more than the noise of a score."""
+    allowance = new.converged * (2 + new.centre.shape[1] ** 0.5)
+    wins = new.score.isfinite() & (new.score >= old.score - allowance)
+    return batches.select(wins | (old.score == -math.inf), new, old)
+
+
 def climb(target: Target, starts: Tensor) -> Summits:
     point = starts.double()
     count, dim = point.shape
@@ -84,51 +109,21 @@ def climb(target: Target, starts: Tensor) -> Summits:
         direction = (root @ slope[..., None])[..., 0]
         reach = (direction.abs() / (1 + point.abs())).amax(1).clamp(min=1) * 1e3**failures
         trials = point[:, None] + strides * (direction / reach[:, None])[:, None]
-        around = point[:, None] + probes @ root.mT
-        around = torch.where(
-            ((around - point[:, None]).abs() < 30 * (1 + point.abs())[:, None]).all(
-                2, keepdim=True
-            ),
-            around,
-            math.nan,
-        )
-        heights = _heights(target, torch.cat([trials, around], 1), point)
-        score = heights[:, -_PROBES:].median(1).values + torch.linalg.slogdet(root)[1]
-        converged = fitted & ((slope * slope).sum(1) < 0.01)
-        old = batches.take(best, rows)
-        better = (score >= old.score - converged * (2 + dim**0.5)) & score.isfinite() | (
-            old.score == -math.inf
-        )
-        best = batches.replace(
-            best, rows, batches.select(better, Summits(point, root, score, converged), old)
-        )
-        height, stride = heights[:, : len(_STRIDES)].max(1)
+        heights, score = _survey(target, point, root, trials, probes)
+        converged, old = fitted & ((slope * slope).sum(1) < 0.01), batches.take(best, rows)
+        best = batches.replace(best, rows, _better(Summits(point, root, score, converged), old))
+        height, stride = heights.max(1)
         gain = height - log_p
         point = batches.select(gain > 0, trials[torch.arange(len(rows)), stride], point)
         log_p, failures = log_p.maximum(height), torch.where(gain > 0, 0, failures + 0.5)
-        # A climber far below the best, and slow, would not catch up in the iterations left.
-        hopeless = (iteration > 10) & (
-            log_p + 300 * gain.clamp(min=0) < best.score.max() - 1e3 - dim * 30
-        )
-        sinking = (
-            (iteration > 10)
-            & score.isfinite()
-            & (score < old.score - 30 - 3 * dim)
-            & (gain < 10 * dim)
-        )
-        going = (
-            ~converged & (failures < 3) & ~hopeless & ~sinking & (point.abs().amax(1) < 1e30)
-        ).nonzero()[:, 0]
+        done = converged | (failures >= 3) | ~(point.abs().amax(1) < 1e30)
+        if iteration > 10:
+            too_slow = log_p + 300 * gain.clamp(min=0) < best.score.max() - 1e3 - 30 * dim
+            down_a_funnel = score.isfinite() & (score < old.score - 30 - 3 * dim)
+            done |= too_slow | down_a_funnel & (gain < 10 * dim)
+        going = (~done).nonzero()[:, 0]
         if len(going) == 0 or iteration > 25 and len(going) < count / 4 and best.converged.any():
             break
-        rows, point, root, log_p, failures = batches.take(
-            (rows, point, root, log_p, failures), going
-        )
+        climbers = rows, point, root, log_p, failures
+        rows, point, root, log_p, failures = batches.take(climbers, going)
     return best
-
-
-def _heights(target: Target, points: Tensor, fallback: Tensor) -> Tensor:
-    """The log density, without showing the model the points that are not finite."""
-    usable = points.isfinite().all(2)
-    heights = _log_p(target, torch.where(usable[..., None], points, fallback[:, None]))
-    return heights.masked_fill(~usable, -math.inf)
