@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .. import batches
 from ..randomness import seeded
@@ -187,6 +188,7 @@ class Compiled:
         key = repr((source, others, kinds, fused, next(batches.leaves(example)).device))
         if key not in _COMPILED:
             large = _record_at(function, example, _SIZES[1])[0]
+            validating = Distribution._validate_args
             try:
                 _COMPILED[key] = _compile(small, large, example, fused)
             except NotCompilable:
@@ -194,6 +196,8 @@ class Compiled:
             except Exception as error:
                 summary = " ".join(str(error).split())[:200]
                 raise CompilerFailure(f"{type(error).__name__}: {summary}") from error
+            finally:  # the compiler turns validation off for the whole process
+                Distribution.set_default_validate_args(validating)
         self._program = _COMPILED[key]
         _COMPILED.move_to_end(key)
         if len(_COMPILED) > _KEPT_COMPILATIONS:

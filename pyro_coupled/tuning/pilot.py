@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..moves.move import Move
@@ -16,6 +17,7 @@ from .geometry import Geometry
 from .population import population_size
 
 Finding = TypeVar("Finding")
+_SEARCH_SECONDS = 0.04  # nominal
 
 
 class Pilot:
@@ -66,14 +68,22 @@ class Pilot:
     def starts(self) -> Starts:
         return Starts(self.init) if self.init else Starts(pool=self.geometry.draws)
 
-    @property
+    @cached_property
     def outliers(self) -> Tensor | None:
-        """The starting points that the fitted modes explain worst, where chains stick longest."""
-        if self.init or self.geometry.mixture is None or self.geometry.colours:
+        """Where chains stick longest: far out, or where the modes fall short of the posterior."""
+        geometry = self.geometry
+        if geometry.mixture is None or geometry.colours or self.target.noisy:
             return None
-        draws = self.geometry.draws
-        weights = self.geometry.log_weights(draws)
-        return draws[weights.topk(max(4, len(draws) // 200)).indices]
+        draws, few = geometry.draws, max(3, len(geometry.draws) // 600)
+        distances = geometry.scale.whiten(draws - draws.median(0).values).norm(dim=1)
+        # Jumps reach further into the tails than the pilot's few thousand draws did.
+        count = int(min(2**15, max(16, _SEARCH_SECONDS / geometry.jump()[0].cost.per_chain)))
+        with seeded(derive_seed(self.seed, "outliers"), self.target.device):
+            points = torch.cat([draws, geometry.mixture.sample_like(draws[:1].expand(count, -1))])
+        weights = geometry.log_weights(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return torch.cat(
+            [draws[distances.topk(few).indices], points[weights.topk(2 * few).indices]]
+        )
 
     def typical(self, move: Move, count: int | None = None) -> State:
         """Chains at the pilot's draws."""

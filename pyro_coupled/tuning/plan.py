@@ -40,9 +40,12 @@ def _schedule(pilot: Pilot, move: Move, options: Options) -> tuple[Schedule, int
     given = {"burn_in": options.burn_in, "horizon": options.horizon, "lag": options.lag}
     if None not in given.values():
         return Schedule(**given), options.max_steps or 10 * _FEWEST_MAX_STEPS  # type: ignore[arg-type]
-    meetings = pilot.recall(
-        "meetings", lambda: pilot_meetings(move, pilot.starts, pilot.outliers, options.max_steps)
-    )
+
+    def meet() -> dict[str, float]:
+        outliers = None if pilot.init else pilot.outliers
+        return pilot_meetings(move, pilot.starts, outliers, options.max_steps)
+
+    meetings = pilot.recall("meetings", meet)
     schedule = pilot.recall(
         "schedule", lambda: asdict(choose_schedule(meetings, move.cost, options.aim, given))
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import batches
+from ..errors import NoMeetingError
 from ..estimates.weights import Schedule
 from ..graphs.cost import Cost
 from ..moves.move import Move
@@ -30,24 +30,32 @@ def _pilot_pairs(cost: Cost) -> int:
     return int(min(512, max(48, (2 * cost.per_call + 2e-3) / cost.per_chain)))
 
 
+def _escape_time(move: Move, starts: Starts, outliers: Tensor, count: int, limit: int) -> float:
+    """A high quantile of the meeting time with a chain at `outliers`, or `limit` if less."""
+    stuck = move.start(outliers[torch.arange(count) % len(outliers)])
+    try:
+        times = meeting_times(Jit(move, False), starts.states(move, count), stuck, 1, limit)
+    except NoMeetingError as error:  # such a start may be too rare to matter
+        times = torch.nn.functional.pad(error.meeting_times, (0, error.num_unmet), value=limit)
+    return float(times.double().quantile(0.95))
+
+
 def pilot_meetings(
     move: Move, starts: Starts, outliers: Tensor | None, max_steps: int | None
 ) -> dict[str, float]:
     """How many steps pilot pairs need to meet, also when one chain starts at `outliers`."""
     count = _pilot_pairs(move.cost)
     x, y = starts.states(move, count), starts.states(move, count)
-    if outliers is not None:
-        hard = move.start(outliers[torch.arange(count // 4) % len(outliers)])
-        x, y = batches.join([x, starts.states(move, count // 4)]), batches.join([y, hard])
     # Without a limit from the user, a hopeless model is given up within minutes.
     limit = max_steps or int(min(100_000, max(300, _MEETING_SECONDS / move.cost.seconds(count))))
-    all_times = meeting_times(Jit(move, False), x, y, 1, limit).double()
-    times, hard_times = all_times[:count], all_times[count if outliers is not None else 0 :]
+    times = meeting_times(Jit(move, False), x, y, 1, limit).double()
     # A few pairs cannot show the quantile, which a geometric tail then stands in for.
     high, middle = times.quantile(times.new_tensor([0.9, 0.5])).tolist()
     quantile = max(float(times.quantile(0.99)), high + 1.5 * (high - middle))
-    quantile = max(quantile, float(hard_times.quantile(0.95)))
-    return {"mean": float(times.mean()), "quantile": quantile, "longest": float(all_times.max())}
+    if outliers is not None:
+        patience = min(limit, int(40 + 4 * quantile))
+        quantile = max(quantile, _escape_time(move, starts, outliers, count // 4, patience))
+    return {"mean": float(times.mean()), "quantile": quantile, "longest": float(times.max())}
 
 
 def _budget(precision: float) -> float:

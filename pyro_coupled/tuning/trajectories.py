@@ -10,12 +10,12 @@ from ..proposals.gaussian import GaussianProposal
 from ..proposals.scales import Scale
 from .pilot import Pilot
 from .population import TRAJECTORY
-from .trials import Mixing, run_seconds, try_meeting, try_mixing
+from .trials import Mixing, run_seconds, try_meeting, try_mixing, try_outliers
 
 Settings = dict[str, Any]
 _SECONDS = 20.0  # nominal
 _MOST_LEAPFROGS = 256
-_TOLERATED_TROUBLE = 0.004
+_TOLERATED_TROUBLE, _TOLERATED_AT_OUTLIERS = 0.004, 0.03
 _TOLERATED_WALLS = 0.45
 _WARY_SHARE = 0.3  # of timid steps, where the posterior has stiff parts
 _SLOW = 4.0  # an autocorrelation time that longer trajectories may cut
@@ -91,6 +91,11 @@ class _Search:
         first = {"step_size": min(size, TRAJECTORY / steps), "num_steps": steps}
         return first | {"contraction": 0.0, "timid_share": TIMID_SHARE} | self._given
 
+    def _trouble(self, settings: Settings, mixing: Mixing) -> float:
+        """Above 1, too many trajectories fail: over all, or where the posterior is stiffest."""
+        outlying = try_outliers(self._pilot, self._move(settings))
+        return max(mixing.trouble_rate / _TOLERATED_TROUBLE, outlying / _TOLERATED_AT_OUTLIERS)
+
     def _calmed(self, best: Settings) -> tuple[Settings, Mixing]:
         """Smaller steps cost more, but a chain that sticks in a stiff tail costs most."""
         mixing = self._mixing(best)
@@ -100,24 +105,20 @@ class _Search:
                 break
             best = best | {name: best[name] // 2 if name == "num_steps" else best[name] / 2}
             mixing = self._mixing(best)
-        if mixing.trouble_rate > _TOLERATED_TROUBLE / 4:
+        trouble = self._trouble(best, mixing)
+        if trouble > 0.25:
             best = best | {"timid_share": _WARY_SHARE}
         for _ in range(3):
-            if mixing.trouble_rate <= _TOLERATED_TROUBLE:
-                break
-            if not self._may_change(best, "step_size", "num_steps"):
+            if trouble <= 1 or not self._may_change(best, "step_size", "num_steps"):
                 break
             steps = math.ceil(1.5 * best["num_steps"])
-            finer = best | {
-                "step_size": best["step_size"] * best["num_steps"] / steps,
-                "num_steps": steps,
-            }
+            size = best["step_size"] * best["num_steps"] / steps
+            finer = best | {"step_size": size, "num_steps": steps}
             found = self._mixing(finer)
-            if (
-                found.trouble_rate > 0.75 * mixing.trouble_rate
-            ):  # a step in the density, not a curve
+            less = self._trouble(finer, found)
+            if less > 0.85 * trouble:  # a step in the density, not a curve
                 break
-            best, mixing = finer, found
+            best, mixing, trouble = finer, found, less
         return best, mixing
 
     def run(self) -> tuple[Settings, float]:

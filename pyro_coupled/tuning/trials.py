@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NoMeetingError
-from ..moves.move import Move
+from ..moves.move import Move, Report
 from ..runs.jit import Jit
 from ..runs.meeting import meeting_times
 from .pilot import Pilot
@@ -37,6 +37,12 @@ def _autocorrelation_time(series: Tensor) -> float:
     return max(0.7, (len(series) - 1) * share / (1 - share))
 
 
+def _trouble(report: Report) -> float:
+    assert report.log_acceptance is not None
+    bad = (report.log_acceptance < _BAD_LOG_ACCEPTANCE) & ~report.hit_wall()
+    return float(bad.double().mean())
+
+
 def try_mixing(pilot: Pilot, move: Move, columns: Tensor | None = None) -> Mixing:
     if columns is None:
         columns = torch.arange(move.target.dim)
@@ -46,11 +52,18 @@ def try_mixing(pilot: Pilot, move: Move, columns: Tensor | None = None) -> Mixin
         state, report = move.step(state)
         series.append(state.position[:, columns])
         if report.log_acceptance is not None and report.diverged is not None:
-            bad = (report.log_acceptance < _BAD_LOG_ACCEPTANCE) & ~report.hit_wall()
-            trouble += float(bad.double().mean()) / _STEPS
+            trouble += _trouble(report) / _STEPS
             walls += float(report.hit_wall().double().mean()) / _STEPS
     spent = _STEPS * move.cost.seconds(pilot.chains)
     return Mixing(_autocorrelation_time(torch.stack(series)), trouble, walls, spent)
+
+
+def try_outliers(pilot: Pilot, move: Move) -> float:
+    """The share of trajectories from the pilot's outlying draws that have a large energy error."""
+    if pilot.outliers is None:
+        return 0.0
+    rows = torch.arange(max(pilot.chains, len(pilot.outliers))) % len(pilot.outliers)
+    return _trouble(move.step(move.start(pilot.outliers[rows]))[1])
 
 
 def run_seconds(pilot: Pilot, move: Move, mixing: Mixing, meeting: float | None = None) -> float:

@@ -21,7 +21,7 @@ def test_blocks_share_out_every_pair_evenly_with_their_own_seeds(num_pairs):
 
 
 def test_a_failure_to_compile_does_not_change_the_block_that_met_it(monkeypatch):
-    def fail_midway(jit, step, batch):
+    def fail_midway(jit, step, batch, times):
         torch.rand(3)
         raise CompilerFailure("no compiler")
 

@@ -99,6 +99,7 @@ x, y = torch.randn(2, 20_000, 3, generator=torch.Generator().manual_seed(0))
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", pc.PerformanceWarning)
     a, b = (pc.meeting_times(kernel, x, y, jit_compile=jit, seed=int(jit)) for jit in (True, False))
+assert torch.distributions.Distribution._validate_args
 gap = (a - b).double()
 print(sum(w.category is pc.PerformanceWarning for w in caught), float(gap.mean() / gap.std() * 141))
 """

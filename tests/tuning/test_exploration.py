@@ -73,6 +73,8 @@ def test_chains_stranded_in_a_negligible_mode_do_no_harm(climbs, monkeypatch):
     assert_mean(estimate(model), "x", 4 * 100 / 100.01)
 
 
+# Chains do stick in these tails, and a run that happens to reach far into one says so.
+@pytest.mark.filterwarnings("ignore:.*pairs carry")
 def test_a_curved_ridge_with_stiff_tails():
     def model():
         pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)) ** 2, 0.5))
