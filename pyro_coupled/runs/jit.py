@@ -10,8 +10,8 @@ from ..graphs.cost import Cost
 from ..moves.move import Move
 
 Step = Callable[[Any], Any]
-_START_UP_SECONDS, _SECONDS_PER_CALL_SECOND = 15.0, 3e4
-_SHARE_SAVED = 0.5
+_START_UP_SECONDS, _SECONDS_PER_CALL_SECOND = 30.0, 8e4
+_SHARE_SAVED = 0.25
 _MOST_FUSED = 400  # operations; a longer transition compiles for minutes and runs no faster
 _FEWEST_CHAINS = 64
 
