@@ -34,7 +34,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 def test_the_readme_shows_what_its_example_gives():
     result = execute(PAGES[0])["result"]
-    shown = re.findall(r"^ *(mu|tau) +(\S+) +(\S+)", PAGES[0].read_text(), re.MULTILINE)
+    shown = re.findall(r"^ *(mu|tau) +([\d.]+) +([\d.]+)", PAGES[0].read_text(), re.MULTILINE)
     assert len(shown) == 2
     for site, mean, stderr in shown:
         assert abs(result.mean[site] - float(mean)) < 4.5 * 2**0.5 * float(stderr)
