@@ -17,6 +17,7 @@ _CALL, _MAPPED_CALL, _ELEMENT = 3e-6, 5e-5, 6e-10
 _VIEWS = set("expand reshape select slice permute transpose split_with_sizes unbind".split())
 _SLOW = {"exp": 3, "log": 4, "log1p": 5, "sigmoid": 4, "softplus": 10, "logsumexp": 8}
 _SLOW |= {"lgamma": 40, "digamma": 40, "xlogy": 12, "where": 2, "gather": 3}
+_SLOW |= dict.fromkeys(("tanh", "atan2", "erfinv"), 15) | dict.fromkeys(("sin", "cos", "erf"), 6)
 
 
 @dataclass(frozen=True)
