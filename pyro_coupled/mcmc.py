@@ -27,8 +27,8 @@ from .runs.collect import collect
 from .runs.compute import borrowed_process
 from .runs.failure import with_advice
 from .runs.jit import warn_uncompiled
+from .runs.job import Job
 from .runs.memory import check_fits
-from .runs.pairs import Job
 from .runs.poisson import asymptotic_variances
 from .runs.starts import Init
 from .runs.workers import is_dask_client
@@ -200,7 +200,7 @@ class UnbiasedMCMC:
         target, layout, schedule = tuned.target, job.quantities.layout, job.schedule
         precision = None if self._options.num_pairs else self._options.precision
         settings = Settings(
-            kernel=f"{job.move}{target.reparameterisation}",
+            kernel=f"{job.kernel}{target.reparameterisation}",
             evaluation=target.method,
             compiled=job.jit.enabled,
             num_pairs=len(record.replicates),

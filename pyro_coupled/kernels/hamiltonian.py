@@ -25,8 +25,7 @@ class _Recipe:
 
     def choose(self, trials: Trials, block: Block) -> Choice:
         warn_if_no_gradient(trials.fitted.target)
-        chosen, meeting, _ = tune_hamiltonian(trials, block, trials.fitted.sweep, self.given)
-        return Choice(trajectories=chosen, meeting=meeting)
+        return tune_hamiltonian(trials, block, trials.fitted.sweep, self.given)[0]
 
     def moves(
         self, target: Target, block: Block, fitted: Fitted | None, choice: Choice

@@ -7,7 +7,7 @@ from ..estimates.record import PairRecord
 from ..randomness import derive_seed, seeded
 from ..targets.stragglers import fresh_stragglers
 from .compute import borrowed_process
-from .pairs import Job
+from .job import Job
 
 _BLOCK_SECONDS = 2.0
 _BLOCK_NUMBERS = 2**22
@@ -19,10 +19,6 @@ class Block(NamedTuple):
     seed: int
 
 
-def pair_seconds(job: Job) -> float:
-    return job.cost.per_chain * (max(job.schedule.horizon, job.schedule.lag) + job.schedule.lag)
-
-
 def divide(job: Job, num_pairs: int, seed: int, first: int = 0) -> list[Block]:
     """The division depends on the job alone, so that any number of workers gives one result.
 
@@ -30,7 +26,7 @@ def divide(job: Job, num_pairs: int, seed: int, first: int = 0) -> list[Block]:
     """
     width = job.move.target.dim + job.move.target.sites.size + job.quantities.layout.size
     repaid = min(job.seats, 8 * job.cost.break_even)
-    size = max(32, repaid, min(_BLOCK_SECONDS / pair_seconds(job), 2 * job.seats))
+    size = max(32, repaid, min(_BLOCK_SECONDS / job.pair_seconds, 2 * job.seats))
     if job.move.target.device.type != "cpu":
         size = job.seats
     count = math.ceil(num_pairs / min(size, max(job.seats, _BLOCK_NUMBERS // width)))

@@ -12,7 +12,7 @@ from ..errors import StorageError
 from ..estimates.record import Adjustments, Atoms, Folds, PairRecord
 from ..targets.target import Target
 from .blocks import Block
-from .pairs import Job
+from .job import Job
 from .probes import Answers, answers, density_answers, first_difference, probe_positions
 
 _MANIFEST = "run.npz"

@@ -1,7 +1,6 @@
 """Gathering every block of a run, from its checkpoint and its workers."""
 
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,8 +15,8 @@ from .blocks import Block, divide
 from .checkpoint import Checkpoint
 from .compute import borrowed_process
 from .failure import no_meeting
+from .job import Job
 from .memory import check_fits
-from .pairs import Job
 from .workers import run_blocks
 
 
@@ -86,6 +85,6 @@ def collect(
         return combine(first, replicates)
     progress.total = len(replicates) + sum(block.size for block in more)
     check_fits(progress.total, len(job.centre), job.schedule.length + 1 if job.keep_draws else 0)
-    further = _gather(replace(job, thinning=None), more, workers, checkpoint, progress)[0]
+    further = _gather(job, more, workers, checkpoint, progress)[0]
     with borrowed_process():
         return weighted(first, further, weights)

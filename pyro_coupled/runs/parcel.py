@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .compute import borrowed_process
-from .pairs import Job
+from .job import Job
 from .probes import Answers, answers, first_difference, probe_positions
 
 # Workers import these, even when they are installed from a working copy.

@@ -12,8 +12,8 @@ from ..graphs.cost import Cost
 from ..targets.functions import Quantities
 from ..targets.target import Reading, State
 from .jit import Jit
+from .job import Job
 from .meeting import advance_alone
-from .pairs import Job
 from .seats import Pairs, after_step, line_up, until_met
 
 _ATOMS_PER_MEASURE = 8
@@ -70,6 +70,7 @@ def _subsample(atoms: Atoms) -> tuple[Tensor, Tensor]:
 
 def asymptotic_variances(job: Job, count: int) -> Tensor:
     """[count, p] independent unbiased estimates, each from two signed measures."""
+    job = job.with_one_kernel()
     move, width = job.move, len(job.centre)
     plain, schedule = Jit(move), job.schedule
     # Any fixed state keeps the estimates unbiased, but a typical one makes them vary far less.

@@ -15,7 +15,7 @@ from ..moves.move import Cycle, Move
 from ..proposals.distributions import DistributionProposal
 from ..randomness import seeded
 from ..targets.target import Target
-from .pairs import Job
+from .job import Job
 
 Answers = dict[str, Tensor]
 _PAIRS, _STEPS = 8, 3

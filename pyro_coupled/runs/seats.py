@@ -26,9 +26,9 @@ class Pairs(NamedTuple):
     carried: Any = None  # the caller's accumulators
 
 
-def seat_count(move: Move, extra_width: int = 0) -> int:
+def seat_count(move: Move, extra_width: int = 0, prelude: Move | None = None) -> int:
     """Enough chains to outweigh the calls, within the cache where that is possible."""
-    target, cost = move.target, move.cost
+    target, cost = move.target, move.cost + prelude.cost if prelude else move.cost
     width = target.dim + target.sites.size + extra_width
     if target.device.type != "cpu":
         return max(16, _ACCELERATOR_NUMBERS // width)

@@ -20,7 +20,7 @@ from ..errors import PerformanceWarning
 from ..estimates.record import PairRecord
 from .blocks import Block, run_block
 from .compute import borrowed_process
-from .pairs import Job
+from .job import Job
 from .parcel import Parcel, pack, unpack
 
 Outcome = tuple[Block, PairRecord, str | None]

@@ -24,6 +24,11 @@ class Options:
     keep_sample: bool = False  # a bounded one, in place of every draw
 
     @property
+    def leaves_all_to_pilot(self) -> bool:
+        """Of the number of pairs and their schedule."""
+        return (self.num_pairs, self.burn_in, self.horizon, self.lag) == (None,) * 4
+
+    @property
     def effort(self) -> Effort:
         if self.num_pairs is None:
             return Effort(self.precision**-2)

@@ -18,8 +18,9 @@ from ..errors import ModelError
 from ..moves.move import Block, Move, in_turn
 from ..randomness import derive_seed, seeded
 from ..runs.jit import compiling
-from ..runs.pairs import Job
+from ..runs.job import Job
 from ..runs.starts import Init, Starts, check_possible
+from ..runs.two_kernels import with_averaging
 from ..targets.densities import OpaqueTarget
 from ..targets.functions import Quantities, SiteFunction
 from ..targets.reparameterisation import Reparameterisation
@@ -29,9 +30,10 @@ from .adapt.geometry import Fitted, Geometry
 from .adapt.preconditioner import conditional_sizes
 from .averaging import conditionals
 from .choose.choice import Choice, Part
+from .choose.outliers import for_outliers
 from .choose.selection import BestMoves
 from .choose.starting import without_traps
-from .choose.trajectories import hamiltonian_moves
+from .choose.trajectories import longest_trajectory
 from .choose.trials import Trials
 from .effort import Effort
 from .folding import folded, is_symmetric_at, may_have_copies
@@ -85,6 +87,27 @@ class Tuned:
             choice = self.findings.choices.get(key, Choice())
             moves += recipe.moves(self.target, block, self.fitted, choice)
         return in_turn(moves)
+
+    @property
+    def first_choice(self) -> Choice:
+        return self.findings.choices.get(self.parts[0].key, Choice())
+
+    @cached_property
+    def averaging(self) -> Move | None:
+        """A transition that mixes better than `move`, but whose pairs need not meet."""
+        choice, (_, recipe, block) = self.first_choice, self.parts[0]
+        if choice.averaging is None:
+            return None
+        longer = replace(choice, trajectories=choice.averaging)
+        return in_turn(recipe.moves(self.target, block, self.fitted, longer))
+
+    @cached_property
+    def prelude(self) -> Move | None:
+        choice = self.first_choice
+        if self.fitted is None or choice.trajectories is None or choice.outliers is None:
+            return None
+        ordinary = longest_trajectory(self.fitted, self.parts[0].block, choice.trajectories)
+        return for_outliers(ordinary, choice.outliers)
 
     @property
     def starts(self) -> Starts:
@@ -235,7 +258,7 @@ class Pilot:
         with self._stage("choose", target):
             choices = {k: r.choose(trials, block) for k, r, block in parts if r.needs_geometry}
             if is_automatic(parts) and (chosen := choices[parts[0].key].trajectories):
-                longest = hamiltonian_moves(fitted, parts[0].block, chosen)[0]
+                longest = longest_trajectory(fitted, parts[0].block, chosen)
                 fitted = Fitted(target, without_traps(trials, longest))
         findings = Findings(
             target.reparameterisation,
@@ -275,15 +298,15 @@ class Pilot:
             return Quantities(tuned.target, draws, functions, options.sites, averager)
 
     def plan(self, tuned: Tuned, quantities: Quantities, options: Options) -> Plan:
-        findings, automatic = tuned.findings, is_automatic(tuned.parts)
+        choice, is_whole = tuned.first_choice, len(tuned.parts) == 1
         work = Sizing(tuned.move, tuned.fitted, tuned.starts, quantities, options, self.meter)
+        if options.leaves_all_to_pilot:
+            work = replace(work, averaging=tuned.averaging, prelude=tuned.prelude)
         # Only a kernel of one part was tried whole, and only from the pilot's draws.
-        is_measured = self.init is None and len(tuned.parts) == 1
-        meeting = (
-            findings.choices.get(tuned.parts[0].key, Choice()).meeting if is_measured else None
-        )
+        meeting = choice.meeting if is_whole and self.init is None else None
+        joining_steps, automatic = tuned.findings.joining_steps, is_automatic(tuned.parts)
         with self._stage("size", tuned.target):
-            return size(work, self.engine, meeting, findings.joining_steps, automatic)
+            return size(work, self.engine, meeting, joining_steps, automatic)
 
     def job(self, tuned: Tuned, quantities: Quantities, plan: Plan, options: Options) -> Job:
         asked = options.jit_compile  # which may differ from that of a stored plan
@@ -292,7 +315,9 @@ class Pilot:
         max_steps, has_folds = options.max_steps or plan.max_steps, plan.aim is not None
         frozen = plan.centre, plan.schedule, max_steps, options.keep_draws, plan.controls, has_folds
         thinning = plan.thinning if options.keep_sample else None
-        return Job(jit, tuned.starts, quantities, *frozen, plan.floor, thinning)
+        prelude = tuned.prelude if plan.has_prelude else None
+        job = Job(jit, tuned.starts, quantities, *frozen, plan.floor, thinning, prelude)
+        return with_averaging(job, tuned.averaging if plan.has_two_kernels else None)
 
 
 def unverified_draws(tuned: Tuned) -> dict[str, Tensor] | None:

@@ -6,6 +6,7 @@ from typing import Any
 from ..estimates.stages import Aim
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule
+from ..moves.outliers import Outliers
 from ..runs.controls import Controls
 from ..scales import Dense, Diagonal, LowRank
 from ..targets.reduced.symmetries import Symmetry
@@ -34,6 +35,7 @@ _RECORDS: dict[str, Any] = {
     "choice": Choice,
     "trajectories": Trajectories,
     "meeting": Meeting,
+    "outliers": Outliers,
     "plan": Plan,
     "schedule": Schedule,
     "aim": Aim,

@@ -187,7 +187,7 @@ def test_a_block_does_not_depend_on_the_paths_that_its_process_met_before(tmp_pa
         add_paths(self, points)
 
     monkeypatch.setattr("pyro_coupled.runs.blocks._BLOCK_SECONDS", 0.0)
-    monkeypatch.setattr("pyro_coupled.runs.pairs.seat_count", lambda *_: 64)
+    monkeypatch.setattr("pyro_coupled.runs.job.seat_count", lambda *_: 64)
     monkeypatch.setattr(ladder.Ladder, "_add_paths", add_a_few_paths)
     monkeypatch.setattr("pyro_coupled.targets.stragglers._MOST_REMOTE_OPERATIONS", 0)
     monkeypatch.setattr("pyro_coupled.graphs.paths._SPARE_PATHS", 0)

@@ -12,7 +12,7 @@ from pyro_coupled.moves.jump import JumpOrWalk
 from pyro_coupled.moves.move import Block
 from pyro_coupled.proposals.mixture import Mixture
 from pyro_coupled.randomness import seeded
-from pyro_coupled.runs.pairs import Tally
+from pyro_coupled.runs.job import Tally
 from pyro_coupled.runs.seats import line_up
 from pyro_coupled.scales import Dense
 from pyro_coupled.targets.traced import Traced

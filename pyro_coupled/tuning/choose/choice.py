@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from ...moves.move import Block, Move
+from ...moves.outliers import Outliers
 from ...targets.target import Target
 from ..adapt.geometry import Fitted
 
@@ -41,6 +42,8 @@ class Choice:
     trajectories: Trajectories | None = None
     has_jump: bool = False  # whether a jump ends each transition
     meeting: Meeting | None = None  # of the whole transition from the pilot's draws, if measured
+    averaging: Trajectories | None = None  # which mix far better, but would keep a pair apart
+    outliers: Outliers | None = None  # the states that get a finer trajectory too
 
 
 class Recipe(Protocol):

@@ -7,7 +7,7 @@ from ...moves.move import Block, Move, in_turn
 from ...targets.target import Target
 from ..adapt.geometry import Fitted
 from .choice import Choice
-from .trajectories import Given, hamiltonian_moves, tune_hamiltonian
+from .trajectories import hamiltonian_moves, tune_hamiltonian
 from .trials import Trials
 
 _RATE_SECONDS, _FEWEST_JUMPS, _MOST_JUMPS = 0.002, 64, 1024
@@ -83,7 +83,7 @@ class BestMoves:
         if not target.has_gradient or fitted.colours and is_small:
             return self._tuned_walk(trials, block, rate, has_jump)
         others = fitted.sweep + (fitted.jump if has_jump else [])
-        trajectories, meeting, seconds = tune_hamiltonian(trials, block, others, Given())
+        choice, seconds = tune_hamiltonian(trials, block, others)
         may_walk = block.size < _FEW_COORDINATES or bool(fitted.colours) and rate > _GOOD_RATE
         if seconds > _WORTH_A_TRIAL and may_walk:
             walk = self._tuned_walk(trials, block, rate, has_jump)
@@ -93,4 +93,4 @@ class BestMoves:
                 met = trials.meeting(move, min(_WORTH_A_TRIAL, seconds / 8))
                 if _CLEAR_WIN * trials.run_seconds(move, mixing, met) < seconds:
                     return replace(walk, meeting=met)
-        return Choice(trajectories=trajectories, has_jump=has_jump, meeting=meeting)
+        return replace(choice, has_jump=has_jump)

@@ -15,7 +15,8 @@ from ...moves.metropolis import MetropolisHastings
 from ...moves.move import Block, Move, in_turn
 from ...proposals.gaussian import GaussianProposal
 from ..adapt.geometry import Fitted
-from .choice import Meeting, Trajectories
+from .choice import Choice, Meeting, Trajectories
+from .outliers import find_outliers
 from .precision import single_precision_suffices
 from .trials import Mixing, Trials, trouble_rate
 
@@ -39,6 +40,9 @@ _STIFF_SHARE, _FEWEST_STIFF, _MOST_SCREENED = 0.005, 3, 512
 _WORTH_A_TRIAL = 4.0  # the run takes so many times as long as the last trial did
 _MEETING_SHARE = 0.15  # of the budget, for one trial
 _LOWEST_RUNG, _LEAST_SAVING = -3, 0.9
+_LENGTHENING = 1.5  # doubling would often pass from a quarter period to nearly a whole one
+_WORTH_TWO_KERNELS = 0.8  # of the predicted seconds with one, since a trial's mixing is noisy
+_SECOND_KERNEL_SECONDS = 0.1  # nominal, to compile its steps
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,15 @@ def _langevin(fitted: Fitted, block: Block, size: float) -> Move:
     return MetropolisHastings(fitted.target, block, proposal, name=f"Langevin({size:.3g})")
 
 
-def hamiltonian_moves(fitted: Fitted, block: Block, chosen: Trajectories) -> list[Move]:
-    """HMC, and the maximally coupled Langevin step that lets its chains meet."""
+def longest_trajectory(fitted: Fitted, block: Block, chosen: Trajectories) -> Hamiltonian:
     target, step = fitted.target, fitted.target.probes.new_tensor(chosen.step_size)
     options = chosen.contraction, chosen.small_share, chosen.rough
-    long = Hamiltonian(target, block, fitted.scale_of(block), step, chosen.num_steps, *options)
+    return Hamiltonian(target, block, fitted.scale_of(block), step, chosen.num_steps, *options)
+
+
+def hamiltonian_moves(fitted: Fitted, block: Block, chosen: Trajectories) -> list[Move]:
+    """HMC, and the maximally coupled Langevin step that lets its chains meet."""
+    long = longest_trajectory(fitted, block, chosen)
     moves: list[Move] = [long]
     if chosen.num_short:
         pull = chosen.contraction * chosen.num_steps / chosen.short_steps
@@ -133,7 +141,7 @@ class _Ladder:
 
     def _trouble(self, chosen: Trajectories, mixing: Mixing) -> float:
         """Above 1, too many trajectories fail: over all, or where the posterior is stiffest."""
-        fitted, move = self._fitted, hamiltonian_moves(self._fitted, self._block, chosen)[0]
+        fitted, move = self._fitted, longest_trajectory(self._fitted, self._block, chosen)
         draws = fitted.geometry.draws
         state = move.start(draws[:: math.ceil(len(draws) / _MOST_SCREENED)])
         forces = fitted.scale_of(self._block).pull(self._block.of(state.grad)).norm(dim=1)  # type: ignore[arg-type]
@@ -209,6 +217,26 @@ class _Ladder:
             best, rung = tried, rung + direction
         return best
 
+    def for_averaging(self, best: _Tried) -> Trajectories | None:
+        """A longer trajectory that mixes so much better that it repays being a second kernel."""
+        trials, meeting = self._trials, best.meeting
+        if meeting is None or best.mixing.autocorrelation_time < _WELL_MIXED:
+            return None
+        overhead = _SECOND_KERNEL_SECONDS + trials.meeting_seconds(self._move(best.chosen), meeting)
+        wanted = _WORTH_TWO_KERNELS * best.seconds - overhead
+        chosen = replace(best.chosen, num_short=0)
+        found, least, latest = None, math.inf, 0.0
+        length = max(_LENGTHENING * chosen.num_steps, self._duration / chosen.step_size)
+        while wanted > _WORTH_A_TRIAL * latest and length <= _MOST_LEAPFROGS:
+            began, chosen = trials.meter.seconds, replace(chosen, num_steps=math.ceil(length))
+            mixing = self._mixing(chosen)
+            seconds = trials.averaging_seconds(self._move(chosen), mixing)
+            if seconds > least:
+                break
+            found, least, latest = chosen, seconds, trials.meter.seconds - began
+            length *= _LENGTHENING
+        return found if least < wanted else None
+
     def repeated(self, tried: _Tried) -> _Tried:
         """Several trajectories in a row share the price of the moves that let a pair meet."""
         chosen, meeting, time = tried.chosen, tried.meeting, tried.mixing.autocorrelation_time
@@ -232,11 +260,18 @@ class _Ladder:
 
 
 def tune_hamiltonian(
-    trials: Trials, block: Block, others: list[Move], given: Given
-) -> tuple[Trajectories, Meeting | None, float]:
-    """HMC that is followed by `others`, how soon that meets, and the predicted seconds of a run."""
-    ladder = _Ladder(trials, block, others, given)
-    if given.step_size is not None and given.num_steps is not None:
-        return ladder.first()[0], None, math.inf
+    trials: Trials, block: Block, others: list[Move], given: Given | None = None
+) -> tuple[Choice, float]:
+    """HMC that is followed by `others`, and the predicted seconds of a run.
+
+    Unless the user has `given` a kernel, outliers and averaging may get trajectories of their own.
+    """
+    ladder = _Ladder(trials, block, others, given or Given())
+    if given and given.step_size is not None and given.num_steps is not None:
+        return Choice(trajectories=ladder.first()[0]), math.inf
     best = ladder.repeated(ladder.climb())
-    return best.chosen, best.meeting, best.seconds
+    choice = Choice(trajectories=best.chosen, meeting=best.meeting)
+    if given:
+        return choice, best.seconds
+    outliers = find_outliers(trials, longest_trajectory(trials.fitted, block, best.chosen))
+    return replace(choice, averaging=ladder.for_averaging(best), outliers=outliers), best.seconds

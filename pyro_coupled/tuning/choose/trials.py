@@ -25,7 +25,7 @@ _STICKIEST, _LEAST_TIME = 0.98, 0.7
 _BAD_LOG_ACCEPTANCE = -4.0
 _MOST_TUNING_STEPS, _CLOSE_RATE, _CLOSE_STEPS, _CLOSE_TRIES = 60, 0.3, 2, 96
 _FIRST_GAIN, _GAIN_DECAY, _LARGEST_RATIO, _NEARLY_ALL = 0.5, 0.7, 6.0, 0.95
-_MET_SHARE = 0.85  # of pairs; the rest would take longer than all of those
+MET_SHARE = 0.85  # of pairs; the rest would take longer than all of those
 _MEETINGS_PER_PAIR = 4.0  # a pair's shortest length, and the calls' too, in ninth deciles
 
 
@@ -55,7 +55,7 @@ def trouble_rate(report: Report) -> float:
 
 
 def run_pairs(
-    move: Move, x: State, y: State, limit: int, meter: Meter, share: float = _MET_SHARE
+    move: Move, x: State, y: State, limit: int, meter: Meter, share: float = MET_SHARE
 ) -> tuple[Tensor, Pairs]:
     """Steps until `share` of the pairs have met, up to `limit`.
 
@@ -145,6 +145,10 @@ class Trials:
 
     def averaging_seconds(self, move: Move, mixing: Mixing) -> float:
         return move.cost.per_chain * mixing.autocorrelation_time * self.effort.sample_size
+
+    def meeting_seconds(self, move: Move, meeting: Meeting) -> float:
+        """Nominal, for the fewest pairs to do nothing but meet."""
+        return move.cost.seconds(FEWEST_PAIRS) * (meeting.last_percentile + 2 * meeting.mean)
 
     def run_seconds(self, move: Move, mixing: Mixing, meeting: Meeting) -> float:
         """Nominal: the averaging, or else the fewest and shortest pairs, and then their meeting."""

@@ -16,6 +16,8 @@ _LONGEST_IN_MEANS = 3.0
 # A chain that sticks for longer than the window adds far more variance than one that sticks
 # within it. So the window grows to this before there are more pairs than that.
 _SAFE_LENGTH, _MANY_PAIRS = 48, 384
+_MEETING_SHARE = 0.2  # of a two-kernel run's time, which may go to pairs beyond the fewest
+_SHORTEST_WINDOW = 8
 
 
 def burn_in_for(meeting: Meeting, is_from_pilot: bool) -> int:
@@ -50,3 +52,14 @@ def choose_schedule(
     # A late meeting adds about τ / L to a pair's estimate. X is averaged during the lag as well,
     # so a lag as long as the window costs nothing.
     return Schedule(burn_in, horizon, max(unit, horizon - burn_in + 1) if lag is None else lag)
+
+
+def two_kernel_schedule(
+    unit: int, meeting: Meeting, cost: Cost, averaging: Cost, steps: float
+) -> Schedule:
+    """A pair that meets after the burn-in averages three chains, so few may."""
+    burn_in = max(unit, math.ceil((meeting.ninth_decile + meeting.last_percentile) / 2))
+    to_meet = cost.per_chain * (burn_in + 2 * meeting.mean)
+    pairs = _MEETING_SHARE * steps * averaging.per_chain / to_meet
+    length = max(_SHORTEST_WINDOW, math.ceil(steps / max(FEWEST_PAIRS, pairs)))
+    return Schedule(burn_in, burn_in + length - 1, burn_in)

@@ -12,27 +12,27 @@ from ...estimates.stages import Aim
 from ...estimates.thinning import Thinning
 from ...estimates.weights import Schedule
 from ...moves.move import Move
-from ...runs.blocks import pair_seconds
 from ...runs.controls import Controls
 from ...runs.failure import no_meeting, sites_apart
 from ...runs.jit import Jit, quickest_reach
+from ...runs.job import Job
 from ...runs.meeting import advance_alone
 from ...runs.memory import check_fits
-from ...runs.pairs import Job
 from ...runs.starts import Starts
+from ...runs.two_kernels import with_averaging
 from ...targets.functions import Quantities
 from ...targets.rescaled import unrescaled
 from ...targets.target import State
 from ..adapt.geometry import Fitted
 from ..adapt.smoothness import is_smooth
 from ..choose.choice import Meeting
-from ..choose.trials import run_pairs, summarised
+from ..choose.trials import MET_SHARE, run_pairs, summarised
 from ..effort import FEWEST_PAIRS
 from ..meter import STEP_SECONDS, Meter
 from ..options import Options
 from .controls import fit_controls, rounding_floor
 from .heavy_tails import without_variance
-from .schedule import burn_in_for, choose_schedule
+from .schedule import burn_in_for, choose_schedule, two_kernel_schedule
 
 _FEWEST_CHAINS, _MOST_CHAINS, _CALL_SECONDS = 32, 512, 3e-4
 _MEETING_SECONDS, _FEWEST_MEETING_STEPS, _MOST_STEPS = 5.0, 300, 100_000  # nominal, as all below
@@ -48,6 +48,9 @@ _CHEAP_PAIRS, _CHEAP_STEPS, _CHEAP_SECONDS = 384, 20_000, 0.05
 # With fewer, one stay in a tail may outweigh all else, and no pairs added later could dilute it.
 # They are run if they cost no more than the pilot did.
 _STEADY_STEPS, _STEADY_FACTOR = 8000, 7.0  # or so many times the sample size asked for
+# Sds times steps, that one visit to a stiff tail adds to a sum. A run that even a short stay would
+# upset gets the prelude, and steps enough for the longest that the prelude leaves.
+_SHORT_STAY, _LONG_STAY = 120.0, 200.0
 _RUN_SECONDS, _USUAL_PRECISION = 10.0, 0.03
 _SLOWEST_MIXING = 50  # a run that mixes no worse is never cut short, however long it takes
 
@@ -64,6 +67,8 @@ class Plan:
     floor: Tensor | None = None  # the least standard errors, if conditional means are averaged
     heavy: list[str] = field(default_factory=list)  # the quantities with no finite variance
     thinning: Thinning | None = None
+    has_two_kernels: bool = False
+    has_prelude: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,8 @@ class Sizing:
     quantities: Quantities
     options: Options
     meter: Meter
+    averaging: Move | None = None  # a second kernel, for the steps that are averaged
+    prelude: Move | None = None  # as in `Job`; it is there for stiff tails
 
     @property
     def _chains(self) -> int:
@@ -91,8 +98,8 @@ class Sizing:
             min(_MOST_STEPS, max(_FEWEST_MEETING_STEPS, affordable))
         )
         x, y = move.step(self.starts.states(move, count))[0], self.starts.states(move, count)
-        shares = {"share": _MET_SHARE_FROM_INIT} if self.starts.init else {}
-        steps, apart = run_pairs(move, x, y, limit, self.meter, **shares)
+        share = _MET_SHARE_FROM_INIT if self.starts.init else MET_SHARE
+        steps, apart = run_pairs(move, x, y, limit, self.meter, share)
         if len(apart.number) > count / 4:
             has_met = torch.ones_like(steps, dtype=torch.bool).index_fill(0, apart.number, False)
             sites = sites_apart(move.target, apart.x, apart.y, x)
@@ -101,11 +108,12 @@ class Sizing:
 
     def trace(self, meeting: Meeting, burn_in: int, with_grad: bool) -> tuple[list[State], int]:
         """States of chains near the posterior, and the steps from one to the next."""
-        move, count, target = self.move, self._chains, self.move.target
+        move, count, target = self.averaging or self.move, self._chains, self.move.target
+        mixing = 0.0 if self.averaging else meeting.mean
         wanted = max(
             _FEWEST_DRAWS, _DRAWS_PER_COORDINATE * target.num_continuous if with_grad else 0
         )
-        length = max(_FEWEST_TRACE_STEPS, meeting.mean, wanted / count)
+        length = max(_FEWEST_TRACE_STEPS, mixing, wanted / count)
         length = max(_FEWEST_TRACE_STEPS, min(length, _TRACE_SECONDS / move.cost.seconds(count)))
         room = max(2, _TRACE_NUMBERS // (count * (3 * target.dim + self.quantities.layout.size)))
         stride = math.ceil(length / min(_MOST_KEPT_STEPS, room))
@@ -187,7 +195,7 @@ def _most_pairs(job: Job, precision: float) -> int:
     """A run that would take far longer than any well-mixing one is cut, and then says so."""
     budget = _RUN_SECONDS * max(1.0, (_USUAL_PRECISION / precision) ** 2)
     steps = _SLOWEST_MIXING / precision**2
-    return math.ceil(max(FEWEST_PAIRS, budget / pair_seconds(job), steps / job.schedule.length))
+    return math.ceil(max(FEWEST_PAIRS, budget / job.pair_seconds, steps / job.schedule.length))
 
 
 def _max_steps(move: Move, meeting: Meeting) -> int:
@@ -264,10 +272,20 @@ def size(
         controls,
     )
     steady = min(_STEADY_STEPS, _STEADY_FACTOR * options.effort.sample_size)
-    spare = min(steady, work.meter.seconds / job.cost.per_chain)
-    steps = max(steps, spare, min(_CHEAP_STEPS, _CHEAP_SECONDS / job.cost.per_chain))
-    job = replace(job, schedule=choose_schedule(unit, meeting, job.cost, steps, options))
+    cost = replace(job, jit=Jit(work.averaging or move)).cost
+    spare = min(steady, work.meter.seconds / cost.per_chain)
+    steps = max(steps, spare, min(_CHEAP_STEPS, _CHEAP_SECONDS / cost.per_chain))
+    has_prelude = work.prelude is not None and steps * options.precision < _SHORT_STAY
+    if has_prelude:
+        steps, job = _LONG_STAY / options.precision, replace(job, prelude=work.prelude)
+        cost = replace(job, jit=Jit(work.averaging or move)).cost
+    if work.averaging:
+        schedule = two_kernel_schedule(unit, meeting, job.cost, cost, steps)
+    else:
+        schedule = choose_schedule(unit, meeting, cost, steps, options)
+    job = with_averaging(replace(job, schedule=schedule), work.averaging)
     plan = Plan(job.centre, job.schedule, max_steps, options.num_pairs or 0, 0, None, controls)
+    plan = replace(plan, has_two_kernels=work.averaging is not None, has_prelude=has_prelude)
     if quantities.is_averaged.any():
         variances = quantities(last).variance
         assert variances is not None
@@ -278,7 +296,7 @@ def size(
         plan = replace(plan, heavy=heavy)
     if options.num_pairs is None and is_heavy is not None:
         most = _most_pairs(job, options.precision)
-        cheap = min(_CHEAP_PAIRS, _CHEAP_SECONDS / pair_seconds(job))
+        cheap = min(_CHEAP_PAIRS, _CHEAP_SECONDS / job.pair_seconds)
         count = max(FEWEST_PAIRS, cheap, min(most, steps / job.schedule.length))
         # Chains run in vectors of up to 16, so a few more cost nothing.
         plan = replace(

@@ -4,7 +4,6 @@ A pair has three phases: X alone for the lag, both chains until they meet, then 
 horizon.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from .. import batches
 from ..engine.prices import fused_cost
 from ..engine.session import Reach, current
 from ..engine.tuned import Identity
-from ..estimates.record import NUM_FOLDS, Adjustments, Atoms, Folds, PairRecord
+from ..estimates.record import NUM_FOLDS, Adjustments, Folds, PairRecord
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule, correction_count, in_window
 from ..graphs.cost import Cost, elementwise_cost
@@ -25,6 +24,7 @@ from ..targets.functions import Quantities
 from ..targets.target import Reading, State
 from .controls import Controls
 from .jit import Jit
+from .log import Log, Seen
 from .seats import Pairs, after_step, line_up, seat_count, steps_per_call, until_met
 from .starts import Starts
 
@@ -37,15 +37,6 @@ class Tally(NamedTuple):
     controls: Tensor | None = None  # weighted sums of the control variates
 
 
-class Seen(NamedTuple):
-    """What a coupled step shows besides its tally."""
-
-    x: Tensor
-    y: Tensor
-    corrections: Tensor  # v_t, for a pair still apart
-    distance: Tensor
-
-
 def _weighted(weight: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The rows that count, and those times their weights."""
     kept = torch.where(weight[:, None] != 0, rows, 0.0)  # an uncounted infinity must not be NaN
@@ -55,62 +46,6 @@ def _weighted(weight: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 def _ticked(tally: Tally, report: Report) -> Tally:
     count = tally.divergences if report.diverged is None else tally.divergences + report.diverged
     return tally._replace(t=tally.t + 1, divergences=count)
-
-
-class _Log:
-    """The distances of a block, and whatever it keeps of its draws."""
-
-    def __init__(
-        self, schedule: Schedule, like: Tensor, kept: Thinning | None, keeps_corrections: bool
-    ) -> None:
-        self._schedule, self._kept, self._keeps_corrections = schedule, kept, keeps_corrections
-        self._distances, self._calls = like.new_zeros(64 * NUM_FOLDS), 0
-        # A spare last slot takes the draws that are not kept, without a look from the host.
-        self._chain = like.new_zeros(kept.pairs * kept.steps + 1 if kept else 0, like.shape[1])
-        self._corrections: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def steps_to_next_draw(self, t: int) -> float:
-        """From time `t` to the next that is kept."""
-        left = self._schedule.horizon - t
-        if self._kept is None or left <= 0:
-            return math.inf
-        return left - self._kept.stride * min(self._kept.steps - 1, (left - 1) // self._kept.stride)
-
-    def lone(self, number: Tensor, t: Tensor, values: Tensor) -> None:
-        if (kept := self._kept) is None:
-            return
-        left = self._schedule.horizon - t
-        slot = kept.steps - 1 - left // kept.stride
-        is_kept = (left >= 0) & (left % kept.stride == 0) & (slot >= 0) & (number < kept.pairs)
-        self._chain[torch.where(is_kept, number * kept.steps + slot, -1)] = values
-
-    def coupled(self, pairs: Pairs, seen: Seen) -> None:
-        self._calls += 1
-        if self._calls * NUM_FOLDS == len(self._distances):
-            self._distances = torch.cat([self._distances, torch.zeros_like(self._distances)])
-        places = pairs.steps * NUM_FOLDS + pairs.number % NUM_FOLDS
-        self._distances.index_add_(0, places, seen.distance)
-        self.lone(pairs.number, pairs.carried.t, seen.x)
-        if self._keeps_corrections:
-            rows = seen.corrections.nonzero()[:, 0]
-            weight = seen.corrections[rows].to(seen.x) / self._schedule.length
-            self._corrections.append((pairs.number[rows], weight, seen.x[rows]))
-            self._corrections.append((pairs.number[rows], -weight, seen.y[rows]))
-
-    def distances(self, longest: int) -> Tensor:
-        """[folds, s]"""
-        return self._distances.view(-1, NUM_FOLDS)[: longest + 1].T.contiguous()
-
-    def _draws(self) -> Tensor | None:
-        return self._chain[:-1].unflatten(0, (-1, self._kept.steps)) if self._kept else None
-
-    def sample(self) -> Tensor | None:
-        return None if self._keeps_corrections else self._draws()
-
-    def atoms(self) -> Atoms | None:
-        if not self._keeps_corrections or (chain := self._draws()) is None:
-            return None
-        return Atoms(chain, *map(torch.cat, zip(*self._corrections, strict=True)))
 
 
 @dataclass
@@ -128,6 +63,8 @@ class Job:
     keep_folds: bool = False
     floor: Tensor | None = None  # the least standard errors, where conditional means are averaged
     thinning: Thinning | None = None  # of the run's bounded sample
+    # Begins each transition. It reads on the host, so it is kept out of the compiled steps.
+    prelude: Move | None = None
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     def __post_init__(self) -> None:
@@ -145,6 +82,7 @@ class Job:
             self.move,
             2 * self.quantities.layout.size
             + (len(self.controls.coefficients) if self.controls else 0),
+            self.prelude,
         )
 
     @property
@@ -157,8 +95,24 @@ class Job:
             if not self.move.needs_grad:
                 evaluations = evaluations + target.cost(grad=True) + target.cost() * -1
         if current(Reach.TRANSITIONS) and self.move.basis and self.quantities.is_one_kernel:
-            return fused_cost(self.move.evaluations + evaluations, self.move.arithmetic + tally)
-        return self.move.cost + evaluations + tally
+            cost = fused_cost(self.move.evaluations + evaluations, self.move.arithmetic + tally)
+        else:
+            cost = self.move.cost + evaluations + tally
+        return cost + self.prelude.cost if self.prelude else cost
+
+    @property
+    def pair_seconds(self) -> float:
+        """Nominal, and on the high side: pairs are taken to meet within a lag."""
+        return self.cost.per_chain * (
+            max(self.schedule.horizon, self.schedule.lag) + self.schedule.lag
+        )
+
+    @property
+    def kernel(self) -> str:
+        return f"{self.prelude} + {self.move}" if self.prelude else str(self.move)
+
+    def with_one_kernel(self) -> "Job":
+        return self
 
     def _added(self, tally: Tally, weight: Tensor, state: State, values: Reading) -> Tally:
         kept, weighted = _weighted(weight, values.best.to(self.centre.dtype) - self.centre)
@@ -201,7 +155,7 @@ class Job:
         name = Identity.of(self), step.__name__
         return self.jit.run(name, step, batch, times, self.quantities.is_one_kernel)
 
-    def _alone(self, x: State, tally: Tally, until: int, log: _Log) -> tuple[State, Tally]:
+    def alone(self, x: State, tally: Tally, until: int, log: Log) -> tuple[State, Tally]:
         """Advance each chain to time `until`. Sorted by time, those that go on are a prefix."""
         order = tally.t.argsort(stable=True)
         parts: list[tuple[State, Tally]] = []
@@ -209,11 +163,13 @@ class Job:
             chains, stopped = batches.take((x, tally), number), []
             times, counts = (part.tolist() for part in chains[1].t.unique(return_counts=True))
             steps, live = 0, len(number)
-            most = steps_per_call(self.cost, live)
+            most = 1 if self.prelude else steps_per_call(self.cost, live)
             while times:
                 while times[-1] + steps < until:
                     to_draw = min(log.steps_to_next_draw(time + steps) for time in times)
                     rounds = int(min(most, until - times[-1] - steps, to_draw))
+                    if self.prelude:
+                        chains = self.prelude.step(chains[0])[0], chains[1]
                     chains = self._call(self.lone_step, chains, rounds)
                     steps += rounds
                     if rounds == to_draw:
@@ -227,29 +183,33 @@ class Job:
             parts += reversed(stopped)
         return batches.take(batches.join(parts), order.argsort())
 
-    def _kept(self, count: int, earlier: int) -> Thinning | None:
+    def kept(self, count: int, earlier: int) -> Thinning | None:
         if self.keep_draws:
             return Thinning(count, self.schedule.length, 1)
         if self.thinning is None or earlier >= self.thinning.pairs:
             return None
         return replace(self.thinning, pairs=min(count, self.thinning.pairs - earlier))
 
-    def run(self, count: int, earlier: int = 0) -> PairRecord:
-        """`count` pairs, which come after so many `earlier` ones."""
-        schedule, move = self.schedule, self.move
-        x, y = (self.starts.states(move, count, self.controls is not None) for _ in range(2))
-        first = self.quantities(x)
-        values = first.draw.to(self.centre.dtype)
-        number = torch.arange(count, device=values.device)
-        zeros, never = torch.zeros_like(batches.by_column(values)), torch.zeros_like(number)
+    def begin(self, x: State, log: Log) -> Tally:
+        """Of chains at time zero."""
+        first, number = self.quantities(x), torch.arange(len(x.log_p), device=x.log_p.device)
+        values, never = first.draw.to(self.centre.dtype), torch.zeros_like(number)
+        log.lone(number, never, values)
+        zeros = torch.zeros_like(batches.by_column(values))
         controls = None if self.controls is None else torch.zeros_like(self.controls(x))
         tally = Tally(never, zeros, zeros, never, controls)
-        tally = self._added(tally, in_window(never, self._times), x, first)
-        log = _Log(schedule, values, self._kept(count, earlier), self.keep_draws)
-        log.lone(number, never, values)
-        x, tally = self._alone(x, tally, schedule.lag, log)
+        return self._added(tally, in_window(never, self._times), x, first)
+
+    def run_pairs(self, count: int, log: Log) -> tuple[Tally, Tensor]:
+        """Their tallies at the end, and their meeting times."""
+        schedule, move = self.schedule, self.move
+        x, y = (self.starts.states(move, count, self.controls is not None) for _ in range(2))
+        x, tally = self.alone(x, self.begin(x, log), schedule.lag, log)
 
         def advance(pairs: Pairs) -> Pairs:
+            if self.prelude:
+                x, y, _ = self.prelude.couple(pairs.x, pairs.y)
+                pairs = pairs._replace(x=x, y=y)
             pairs, seen = self._call(self.coupled_step, pairs)
             log.coupled(pairs, seen)
             return pairs
@@ -265,10 +225,16 @@ class Job:
             target=move.target,
             keep=lambda pairs: (pairs.x, pairs.carried),
         )
-        _, tally = self._alone(x, tally, schedule.horizon, log)
-        return self._record(tally, times, log)
+        return self.alone(x, tally, schedule.horizon, log)[1], times
 
-    def _record(self, tally: Tally, times: Tensor, log: _Log) -> PairRecord:
+    def run(self, count: int, earlier: int = 0) -> PairRecord:
+        """`count` pairs, which come after so many `earlier` ones."""
+        log = Log(self.schedule, self.centre, self.kept(count, earlier), self.keep_draws)
+        record = self.record(*self.run_pairs(count, log), log)
+        return record._replace(atoms=log.atoms(), sample=log.sample())
+
+    def record(self, tally: Tally, times: Tensor, log: Log) -> PairRecord:
+        """Without any draws."""
         length, adjustments = self.schedule.length, None
         offsets, squares = tally.first / length, tally.second / length
         if self.controls is not None and tally.controls is not None:
@@ -290,8 +256,6 @@ class Job:
             times,
             distances.sum(0),
             tally.divergences,
-            log.atoms(),
-            adjustments,
-            folds,
-            sample=log.sample(),
+            adjustments=adjustments,
+            folds=folds,
         )

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled.runs import pairs, seats
+from pyro_coupled.runs import job as jobs
+from pyro_coupled.runs import seats
 from tests.runs.cases import Refresh, assert_same, init_x, sampler, standard_normal, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
@@ -50,14 +51,14 @@ def as_if_the_lag_were_one(t, schedule):
 
 @pytest.mark.parametrize("wrong", [without_corrections, as_if_the_lag_were_one])
 def test_wrong_weights_are_caught(wrong, monkeypatch):
-    monkeypatch.setattr(pairs, "correction_count", wrong)
+    monkeypatch.setattr(jobs, "correction_count", wrong)
     assert min(errors_from_afar(Refresh(0.2), 2, 6, 3)) > 8
 
 
 @pytest.mark.parametrize("steps", [1, 16])
 @pytest.mark.parametrize("schedule", [(0, 0, 1), (2, 6, 3), (1, 40, 2)])
 def test_unbiased_with_refilled_seats_and_rare_looks(schedule, steps, monkeypatch):
-    monkeypatch.setattr(pairs.Job, "seats", 500)
+    monkeypatch.setattr(jobs.Job, "seats", 500)
     monkeypatch.setattr("pyro_coupled.runs.blocks._BLOCK_NUMBERS", 2**30)
     monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
     assert max(errors_from_afar(walk(log_prob=standard_normal), *schedule, 3000)) < 4
@@ -86,7 +87,7 @@ def counts(n):
 def test_the_corrections_cancel_a_deterministic_chain_exactly(
     burn_in, horizon, lag, steps, in_small_blocks, monkeypatch
 ):
-    monkeypatch.setattr(pairs.Job, "seats", 5)
+    monkeypatch.setattr(jobs.Job, "seats", 5)
     monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
     schedule = {"burn_in": burn_in, "horizon": horizon, "lag": lag}
     result = sampler(Countdown(), init=counts, num_pairs=12, keep_draws=True, **schedule).run()
