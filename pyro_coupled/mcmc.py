@@ -11,6 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from tqdm.auto import tqdm
 
 from .arguments import check_callable, check_choice, check_count, check_positive
+from .devices import has_float64
 from .errors import NoMeetingError, ReliabilityWarning, warn
 from .estimates.record import PairRecord
 from .estimates.reliability import concerns, slow_joining
@@ -18,7 +19,7 @@ from .kernels.composite import Automatic, as_kernel
 from .kernels.kernel import Kernel
 from .kernels.source import Context, Source
 from .moves.custom import CoupledKernel
-from .randomness import CPU, derive_seed, fresh_seed, seeded
+from .randomness import derive_seed, fresh_seed, seeded
 from .request import describe
 from .result import AsymptoticVariance, Result, Settings
 from .runs.blocks import Block, divide
@@ -53,10 +54,18 @@ def _kernel_of(model_or_kernel: Any) -> Kernel:
 
 
 def _checked_device(device: torch.device | str | None) -> torch.device | None:
+    if device is None:
+        return None
     try:
-        return None if device is None else torch.empty(0, device=device).device
+        found = torch.empty(0, dtype=torch.float32, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(f"device {device!r} is not available: {error}") from None
+    if not has_float64(found):
+        raise ValueError(
+            f"device {device!r} has no float64, which acceptance tests and estimates need. Leave "
+            "device unset: a model whose tensors are there runs on the CPU."
+        )
+    return found
 
 
 def _without_padding(record: PairRecord, layout: Layout, target: Target) -> PairRecord:
@@ -190,7 +199,8 @@ class UnbiasedMCMC:
                 raise with_advice(error, isinstance(self._kernel, Automatic), draws) from None
         if job.jit.failure:
             warn_uncompiled(job.jit.failure)
-        result = self._result(tuned, plan, job, record, seed)
+        with borrowed_process():
+            result = self._result(tuned, plan, job, record, seed)
         self._last = job, result
         for doubt in result.warnings:
             warn(doubt, ReliabilityWarning)
@@ -236,7 +246,7 @@ class UnbiasedMCMC:
         if self._kernel._source.is_opaque and self._init is None:
             raise ValueError("init is needed with a kernel of your own")
         request = describe(self._kernel, self._functions, args, kwargs) if checkpoint else {}
-        with seeded(derive_seed(pilot.seed, "shapes"), self._device or CPU):
+        with seeded(derive_seed(pilot.seed, "shapes")):
             starts = self._init(2) if self._init else None
         target = self._kernel._target(Context(args, kwargs, starts, self._device))
         self._check_fits(target)
@@ -257,7 +267,7 @@ class UnbiasedMCMC:
         how = findings.reparameterisation
         target = target.reparameterised(how)
         if findings.path_examples is not None:
-            with seeded(0, target.device):
+            with seeded(0):
                 target.evaluator.keep_to(findings.path_examples)
         target = rescaled(reduced(target, how.reduction), how.rescaling)
         checkpoint.check_target(target)
@@ -292,7 +302,7 @@ class UnbiasedMCMC:
                 burn_in = options.horizon // 2 if options.burn_in is None else options.burn_in
                 draws += options.horizon - burn_in
         names = [n for n in target.sites.shapes if options.sites is None or n in options.sites]
-        check_fits(options.num_pairs or 2, target.sites.only(names).size, draws)
+        check_fits(options.num_pairs or 2, target.sites.only(names).size, draws, target.device)
 
     def asymptotic_variance(self, num_replicates: int = 1000) -> AsymptoticVariance:
         """An unbiased estimate of the plain chain's asymptotic variance, after `run`.
@@ -304,11 +314,11 @@ class UnbiasedMCMC:
             raise ValueError("Call run() before asymptotic_variance()")
         job, result = self._last
         width = job.quantities.layout.size + job.move.target.dim
-        check_fits(num_replicates, width, 0)
+        check_fits(num_replicates, width, 0, job.move.target.device)
         size = max(1, min(job.seats // 4, 2**23 // (width * job.schedule.length)))
         sizes = [min(size, num_replicates - done) for done in range(0, num_replicates, size)]
         seed = derive_seed(result.settings.seed, "asymptotic variance")
-        with borrowed_process(job.default_dtype), seeded(seed, job.move.target.device):
+        with borrowed_process(job.default_dtype), seeded(seed):
             with job.jit.running():
                 replicates = torch.cat([asymptotic_variances(job, count) for count in sizes])
         return result._against_plain_chain(replicates)

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .arguments import check_choice, check_count, check_positions
+from .devices import on_device_of_states
 from .engine.session import Reach
 from .kernels.composite import as_kernel
 from .moves.custom import CoupledKernel
@@ -34,6 +35,7 @@ def _start(kernel: CoupledKernel, x: Tensor, y: Tensor) -> tuple[Move, State, St
     return move, first, second
 
 
+@on_device_of_states
 def meeting_times(
     kernel: CoupledKernel,
     x: Tensor,
@@ -56,7 +58,7 @@ def meeting_times(
     check_count("max_steps", max_steps, 1)
     check_choice("jit_compile", jit_compile, (None, True, False))
     seed = _checked_seed(x, y, lag, seed)
-    with borrowed_process(), seeded(seed, x.device):
+    with borrowed_process(), seeded(seed):
         kernel = as_kernel("kernel", kernel)
         move, first, second = _start(kernel, x, y)
         engine, reach = kernel._engine(), Reach.TRANSITIONS if jit_compile else Reach.NOTHING
@@ -71,6 +73,7 @@ def meeting_times(
     return times
 
 
+@on_device_of_states
 def coupled_chains(
     kernel: CoupledKernel,
     x: Tensor,
@@ -83,6 +86,6 @@ def coupled_chains(
     """Record both chains of each pair for ``num_steps`` coupled steps, met or not."""
     check_count("num_steps", num_steps, 0)
     seed = _checked_seed(x, y, lag, seed)
-    check_fits(len(x), x.shape[1] * (2 * num_steps + lag + 2), 0)
-    with borrowed_process(), seeded(seed, x.device):
+    check_fits(len(x), x.shape[1] * (2 * num_steps + lag + 2), 0, x.device)
+    with borrowed_process(), seeded(seed):
         return meeting.coupled_chains(*_start(kernel, x, y), lag, num_steps)

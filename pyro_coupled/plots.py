@@ -67,7 +67,7 @@ def meeting_times(
     if isinstance(times, Result):
         steps, xlabel = times.meeting_times - times.settings.lag, "coupled steps after the lag"
     else:
-        steps, xlabel = torch.as_tensor(times), "iteration"
+        steps, xlabel = torch.as_tensor(times, device="cpu"), "iteration"
     if steps.numel() == 0 or not (steps >= 0).all():
         raise ValueError("times must hold a meeting time for every pair. Run until all have met.")
     values, counts = steps.cpu().unique(return_counts=True)
@@ -82,7 +82,7 @@ def meeting_times(
 def _iterations(result: Result) -> Tensor:
     """Up to the last at which a bound is positive."""
     last = max(0, int(result.meeting_times.max()) - result.settings.lag - 1)
-    return torch.linspace(0, last, min(last + 1, _MOST_POINTS)).round().long()
+    return torch.linspace(0, last, min(last + 1, _MOST_POINTS), device="cpu").round().long()
 
 
 def _bound(t: Tensor, bound: Tensor, ylabel: str, label: str | None, ax: "Axes | None") -> "Axes":

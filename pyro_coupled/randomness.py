@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CPU = torch.device("cpu")
+from .devices import CPU, accelerators_in_use
+
 # The generator, Pyro's handler stack and the default dtype are shared by a process's threads.
 ONE_RUN_AT_A_TIME = threading.RLock()
 _TRIALS = 10  # so that a thread's draws pass for the function's with a chance of at most 4^-10
@@ -37,17 +38,29 @@ def _others_seeded(seed: int) -> Iterator[None]:
         random.setstate(python_state)
 
 
+def _generator_state(device: torch.device) -> Tensor:
+    return torch.get_device_module(device).get_rng_state(device)
+
+
 @contextmanager
-def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
-    """Run the body from `seed`, and leave the global generators as they were."""
-    accelerators = [] if device.type in ("cpu", "meta") else [device]
-    kind = device.type if accelerators else "cpu"
-    with torch.random.fork_rng(accelerators, device_type=kind), _others_seeded(seed):
+def seeded(seed: int) -> Iterator[None]:
+    """Run the body from `seed`, and leave the global generators as they were.
+
+    Every accelerator in use is seeded, since the user's code need not run where the chains do.
+    """
+    on_cpu = torch.get_rng_state()
+    elsewhere = {device: _generator_state(device) for device in accelerators_in_use()}
+    try:
         torch.default_generator.manual_seed(seed)
-        if accelerators:
-            state = torch.Generator(device).manual_seed(seed).get_state()
+        for device in elsewhere:
+            fresh = torch.Generator(device).manual_seed(derive_seed(seed, device.type))
+            torch.get_device_module(device).set_rng_state(fresh.get_state(), device)
+        with _others_seeded(seed):
+            yield
+    finally:
+        torch.set_rng_state(on_cpu)
+        for device, state in elsewhere.items():
             torch.get_device_module(device).set_rng_state(state, device)
-        yield
 
 
 def fresh_seed() -> int:
@@ -91,7 +104,9 @@ def other_generators() -> tuple[object, ...]:
 
 
 def torch_generator() -> bytes:
-    return torch.get_rng_state().numpy().tobytes()
+    """The states of its global ones, on every device in use."""
+    states = torch.get_rng_state(), *map(_generator_state, accelerators_in_use())
+    return b"".join(state.numpy().tobytes() for state in states)
 
 
 def all_generators() -> tuple[object, ...]:

@@ -26,6 +26,8 @@ OpOverload = _found("torch._ops", "OpOverload")
 _DispatchMode = _found("torch.utils._python_dispatch", "TorchDispatchMode")
 get_unwrapped: Callable[[Tensor], Tensor] = _found("torch._C._functorch", "get_unwrapped")
 tree_leaves: Callable[[Any], list[Any]] = _found("torch.utils._pytree", "tree_leaves")
+tree_map: Callable[[Callable[[Any], Any], Any], Any] = _found("torch.utils._pytree", "tree_map")
+_plug_in_device_kind = _found("torch._C", "_get_privateuse1_backend_name")
 _is_batched = _found("torch._C._functorch", "is_batchedtensor")
 _dispatch_stack = _found("torch.utils._python_dispatch", "_get_current_dispatch_mode_stack")
 _without_dispatch_modes = _found("torch.utils._python_dispatch", "_disable_current_modes")
@@ -44,6 +46,14 @@ def is_batched(tensor: Tensor) -> bool:
         return _is_batched(tensor)
     except NotImplementedError:
         return False
+
+
+def plug_in_device_kind() -> str:
+    """The name under which a library may have added a device of its own."""
+    try:
+        return _plug_in_device_kind()
+    except NotImplementedError:
+        return "privateuseone"
 
 
 def dispatch_modes() -> list[Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pyro_coupled
 
 PACKAGE = Path(pyro_coupled.__file__).parent
-FROM_THE_BOTTOM = """compatibility errors torch_internals
+FROM_THE_BOTTOM = """compatibility errors torch_internals devices
     arguments batches randomness storage graphs engine scales targets
     proposals couplings moves estimates runs tuning kernels reports result request plots pairs mcmc
 __init__""".split()

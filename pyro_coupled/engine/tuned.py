@@ -43,7 +43,7 @@ def form_of(item: Any, parameters: list[Tensor]) -> Hashable:
         return Count
     if isinstance(item, Tensor):
         if not item.is_floating_point():
-            return item.shape, item.dtype, item.numpy().tobytes()
+            return item.shape, item.dtype, item.cpu().numpy().tobytes()
         parameters.append(item)
         return item.shape, item.dtype
     if isinstance(item, Tuned):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def _iterations(t: object) -> Tensor:
-    iterations = torch.as_tensor(t).cpu()
+    iterations = torch.as_tensor(t, device="cpu")
     if (iterations < 0).any() or (iterations != iterations.long()).any():
         raise ValueError(f"t must be a non-negative integer, or a tensor of them, got {t}")
     return iterations.long()

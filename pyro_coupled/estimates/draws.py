@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..randomness import all_generators, watching_draws
 from ..targets.functions import BatchedFunction, SiteFunction
 from ..targets.layout import Layout
 from . import measures
@@ -47,9 +48,8 @@ def _spread_out(rows: Tensor, count: int) -> Tensor:
 
 def batched(name: str, function: SiteFunction, sites: Layout, rows: Tensor) -> BatchedFunction:
     """`function` for many draws at once, held against its plain form across `rows`."""
-    before = torch.get_rng_state()
-    function(sites.restore(rows[0].clone()))
-    if not torch.equal(before, torch.get_rng_state()):  # equal draws may share one evaluation
+    has_drawn = watching_draws(lambda: function(sites.restore(rows[0].clone())), all_generators)[1]
+    if has_drawn:  # equal draws may share one evaluation
         raise ValueError(
             f"The function {name!r} draws random numbers. Return their conditional mean instead, "
             "or pass get_samples() to Pyro's Predictive."
@@ -140,11 +140,11 @@ class Draws:
             raise ValueError(f"num_samples={count} is more than the {most} draws kept {where}")
         each = count if grouped else -(-count // pairs)
         # Evenly spaced and ending at the horizon, where the least bias is left.
-        steps = torch.arange(1, each + 1) * length // each - 1
+        steps = torch.arange(1, each + 1, device="cpu") * length // each - 1
         if grouped:
-            chains = torch.arange(pairs)[:, None]
+            chains = torch.arange(pairs, device="cpu")[:, None]
         else:
-            order = torch.arange(count)
+            order = torch.arange(count, device="cpu")
             chains, steps = order % pairs, steps.flip(0)[order // pairs]
         draws = {}
         for name in names:

@@ -59,7 +59,7 @@ def _record_at(function: Callable[[Any], Any], example: Any, size: int) -> tuple
         return _columns(results[0])
 
     try:
-        with seeded(0, next(batches.leaves(rows)).device):
+        with seeded(0):
             return record(flat, _columns(rows), literal=True), results[0]
     except Untraceable as cause:
         raise NotCompilable(str(cause)) from None
@@ -123,7 +123,7 @@ def _compile(small: Tape, large: Tape, example: Any) -> Program:
     inputs = [column.clone() for column in _columns(_first_rows(example, _FIRST_SIZE))]
     shapes = [[*x.shape[:-1], None] for x in small.inputs] + [*map(_sizes, draws.outputs)]
     # The warnings are the compiler's own deprecations.
-    with seeded(0, inputs[0].device), warnings.catch_warnings(action="ignore"), torch.no_grad():
+    with seeded(0), warnings.catch_warnings(action="ignore"), torch.no_grad():
         run = torch.compile(step, fullgraph=True)
         inputs += draw(inputs[0])
         for tensor, shape in zip(inputs, shapes, strict=True):

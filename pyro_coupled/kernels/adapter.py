@@ -13,7 +13,7 @@ from ..arguments import check_count
 from ..engine.session import Engine
 from ..errors import ReliabilityWarning, warn
 from ..moves.move import Move
-from ..randomness import CPU, fresh_seed, seeded
+from ..randomness import fresh_seed, seeded
 from ..runs.compute import borrowed_process
 from ..runs.jit import warn_uncompiled
 from ..runs.starts import Init, check_possible
@@ -72,7 +72,7 @@ class PyroKernel(MCMCKernel):
         return vars(self) | {"_chain": None}
 
     def _target(self, context: Context) -> Target:
-        with seeded(0, context.device or CPU):
+        with seeded(0):
             return self._source.target(context)
 
     @abstractmethod
@@ -104,7 +104,7 @@ class PyroKernel(MCMCKernel):
         context = Context(args, kwargs, starts, argument="initial_params")
         with borrowed_process():
             tuned, tuning = self._tune(context, given, seed)
-            with seeded(seed, tuned.target.device):
+            with seeded(seed):
                 state = tuned.starts.states(tuned.move, 1)
             self._tuned, self._chain = tuning, Chain(tuned.move, state, warmup_steps, tuning.engine)
         voice_concerns(tuned, tuning.engine)

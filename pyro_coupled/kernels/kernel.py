@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import batches
 from ..arguments import check_positions
+from ..devices import on_device_of_states
 from ..engine.session import Engine, Reach
 from ..moves.move import Block, Move
 from ..randomness import seeded
@@ -109,6 +110,7 @@ class Kernel(PyroKernel):
     def _to_rows(self, state: State, like: Tensor) -> Tensor:
         return state.position.to(like).contiguous()
 
+    @on_device_of_states
     @plain_modes()
     def step(self, x: Tensor) -> Tensor:
         """One transition of each row of an [n, d] tensor."""
@@ -116,6 +118,7 @@ class Kernel(PyroKernel):
         move, (state,) = self._from_rows(x)
         return self._to_rows(move.step(state)[0], x)
 
+    @on_device_of_states
     @plain_modes()
     def couple(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """One coupled transition of [n, d] tensors. Rows that are equal stay equal."""
@@ -138,6 +141,7 @@ class Kernel(PyroKernel):
         check_possible(target, target.state(position), "sites")
         return position.contiguous()
 
+    @on_device_of_states
     @plain_modes()
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         """The latent and deterministic sites at [n, d] positions. Needs `setup`."""

@@ -49,7 +49,7 @@ def _divergences(mcmc: MCMC) -> dict[str, Tensor]:
     # `mcmc.diagnostics()` would also compute R-hat, which fails for integer sites.
     if not all("divergences" in chain for chain in mcmc._diagnostics):
         return {}
-    diverging = torch.zeros(mcmc.num_chains, mcmc.num_samples, dtype=torch.bool)
+    diverging = torch.zeros(mcmc.num_chains, mcmc.num_samples, dtype=torch.bool, device="cpu")
     for row, chain in zip(diverging, mcmc._diagnostics, strict=True):
         row[chain["divergences"]] = True
     return {"diverging": diverging}

@@ -25,7 +25,7 @@ class Likelihood:
     def __init__(self, model: BoundModel, draws: Mapping[str, Tensor]) -> None:
         self._model, self._draws = model, draws
         self.latent: dict[str, Tensor] = {}  # the draws in the dtypes that the model expects
-        with seeded(0, next(iter(draws.values())).device):
+        with seeded(0):
             self._first = model.run(self._adopt)
         self.observed = {
             name: value

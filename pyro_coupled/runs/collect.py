@@ -16,7 +16,6 @@ from .checkpoint import Checkpoint
 from .compute import borrowed_process
 from .failure import no_meeting
 from .job import Job
-from .memory import check_fits
 from .workers import run_blocks
 
 
@@ -84,7 +83,7 @@ def collect(
     if not more:
         return combine(first, replicates)
     progress.total = len(replicates) + sum(block.size for block in more)
-    check_fits(progress.total, len(job.centre), job.schedule.length + 1 if job.keep_draws else 0)
+    job.check_fits(progress.total)
     further = _gather(job, more, workers, checkpoint, progress)[0]
     with borrowed_process():
         return weighted(first, further, weights)

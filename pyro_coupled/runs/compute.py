@@ -5,18 +5,20 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
+from ..devices import usable_devices
 from ..randomness import ONE_RUN_AT_A_TIME
 
 
 @contextmanager
 def plain_modes() -> Iterator[None]:
-    """Autograd is off but can be turned on, and every operation keeps its dtype."""
+    """Autograd is off but can be turned on, every operation keeps its dtype, and float64 works."""
     with ExitStack() as modes:
         modes.enter_context(torch.inference_mode(False))
         for kind in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(kind):
                 modes.enter_context(torch.autocast(kind, enabled=False))
         modes.enter_context(torch.no_grad())
+        modes.enter_context(usable_devices())
         yield
 
 

@@ -25,6 +25,7 @@ from ..targets.target import Reading, State
 from .controls import Controls
 from .jit import Jit
 from .log import Log, Seen
+from .memory import check_fits
 from .seats import Pairs, after_step, line_up, seat_count, steps_per_call, until_met
 from .starts import Starts
 
@@ -110,6 +111,10 @@ class Job:
     @property
     def kernel(self) -> str:
         return f"{self.prelude} + {self.move}" if self.prelude else str(self.move)
+
+    def check_fits(self, num_pairs: int) -> None:
+        draws = self.schedule.length + 1 if self.keep_draws else 0
+        check_fits(num_pairs, len(self.centre), draws, self.centre.device)
 
     def with_one_kernel(self) -> "Job":
         return self

@@ -7,6 +7,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import torch
+
 
 def _group_limits(membership: Path, root: Path) -> list[int]:
     """The limits that a container or a batch system sets through Linux's control groups."""
@@ -46,13 +48,21 @@ def _available_bytes() -> float:
     return min([math.inf, *of_groups, *_system_limits()])
 
 
-def check_fits(num_pairs: int, quantities: int, draws_per_pair: int) -> None:
+def _device_bytes(device: torch.device) -> float | None:
+    """Of an accelerator's own memory, if it says."""
+    properties = getattr(getattr(torch, device.type, None), "get_device_properties", None)
+    return getattr(properties(device), "total_memory", None) if properties else None
+
+
+def check_fits(num_pairs: int, quantities: int, draws_per_pair: int, device: torch.device) -> None:
     # Twice over, since the blocks are joined into one tensor.
     needed = 2 * 8 * num_pairs * (quantities * (1 + draws_per_pair) + 2)
-    if needed > (available := _available_bytes()):
+    own = _device_bytes(device)
+    holder, available = (device, own) if own else ("this process", _available_bytes())
+    if needed > available:
         remedy = "turn keep_draws off, " if draws_per_pair else ""
         raise MemoryError(
             f"{num_pairs:,} pairs with {quantities:,} quantities each need {needed / 2**30:,.1f} "
-            f"GiB, and this process has {available / 2**30:,.1f} GiB. Ask for fewer pairs or "
+            f"GiB, and {holder} has {available / 2**30:,.1f} GiB. Ask for fewer pairs or "
             f"a coarser precision, {remedy}or estimate fewer quantities with sites=[...]."
         )

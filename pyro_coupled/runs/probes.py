@@ -23,7 +23,7 @@ _SINGLE, _DOUBLE, _RANDOM = 4e-6, 1e-10, 1e-4  # room for another processor's ro
 
 
 def _walk(job: Job) -> Tensor:
-    with seeded(0, job.move.target.device):
+    with seeded(0):
         x, y = job.starts.states(job.move, _PAIRS), job.starts.states(job.move, _PAIRS)
         visited = [x.position, y.position]
         x = job.move.step(x)[0]
@@ -46,7 +46,7 @@ def probe_positions(job: Job) -> Tensor:
 
 
 def density_answers(target: Target, positions: Tensor) -> Answers:
-    with seeded(0, target.device):  # the density may be an estimate
+    with seeded(0):  # the density may be an estimate
         return {"model or data": target.log_p(positions)}
 
 
@@ -70,12 +70,12 @@ def _kernel_answers(move: Move, positions: Tensor) -> Iterator[Tensor]:
 def answers(job: Job, positions: Tensor) -> Answers:
     target = job.move.target
     found = density_answers(target, positions)
-    with seeded(0, target.device):
+    with seeded(0):
         found["sites or functions"] = job.quantities(target.state(positions)).draw
     if job.starts.init is not None:
-        with seeded(0, target.device):
+        with seeded(0):
             found["init"] = job.starts.positions(target, len(positions))
-    with seeded(0, target.device):
+    with seeded(0):
         found["kernel"] = torch.cat([positions[:, :0], *_kernel_answers(job.move, positions)], 1)
     return found
 

@@ -74,7 +74,7 @@ class _Direct(Evaluator):
     def traced(self) -> Traced | None:
         """Recorded anew for each engine, since what `log_prob` closes over may have changed."""
         try:
-            with seeded(0, self.examples.device):
+            with seeded(0):
                 return self._ladder(None).rung.traced()
         except Exception:  # any fault of the user's shows in the next plain call
             return None

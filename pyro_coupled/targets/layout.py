@@ -62,8 +62,9 @@ class Layout:
         return flat[0] if len(flat) == 1 else torch.cat(flat or [like.new_zeros(*lead, 0)], -1)
 
     def columns(self, names: list[str]) -> Tensor:
-        places = self.split(torch.arange(self.size))
-        return torch.cat([places[name].flatten() for name in names] or [torch.arange(0)])
+        every = torch.arange(self.size, device="cpu")
+        places = self.split(every)
+        return torch.cat([places[name].flatten() for name in names] or [every[:0]])
 
     def owner(self, column: int) -> str:
         """The name that holds `column`."""

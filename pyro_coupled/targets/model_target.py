@@ -144,7 +144,7 @@ class ModelTarget(Target):
         other.model.bound.centring = how.centring
         for cached in ("_inverse", "has_gradient"):
             vars(other).pop(cached, None)
-        with seeded(0, self.device):
+        with seeded(0):
             other._batch(torch.cat([other.converted(self, self.probes), other._draw(3)]), None)
         return other
 

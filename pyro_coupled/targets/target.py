@@ -190,7 +190,7 @@ class Target(ABC):
 
     def fingerprint(self) -> bytes:
         """Changes when the data or closures behind the density do."""
-        with seeded(0, self.device):
+        with seeded(0):
             return self.evaluator.fingerprint(self.probes[0])
 
     def audit(self, points: Tensor) -> None:  # noqa: B027

@@ -156,20 +156,20 @@ class Pilot:
         self.seed, self.init, self.effort, self.meter = seed, init, effort, meter or Meter()
 
     @contextmanager
-    def _stage(self, name: str, target: Target, attempt: int = 0) -> Iterator[None]:
-        with seeded(derive_seed(self.seed, name, attempt), target.device), running_on(self.engine):
+    def _stage(self, name: str, attempt: int = 0) -> Iterator[None]:
+        with seeded(derive_seed(self.seed, name, attempt)), running_on(self.engine):
             yield
 
     def _given(self, target: Target) -> Tensor:
         if self.init is None:
             return target.probes[:0]
-        with self._stage("init", target):
+        with self._stage("init"):
             given = Starts(self.init).positions(target, _GIVEN_STARTS)
             check_possible(target, target.state(given), "init")
         return given
 
     def _search(self, target: Target, given: Tensor, attempt: int = 0) -> Survey:
-        with self._stage("search", target, attempt):
+        with self._stage("search", attempt):
             survey = search(target, given, self.meter, attempt)
             target.evaluator.join_stragglers()
             return survey
@@ -184,7 +184,7 @@ class Pilot:
         survey = self._search(target, given)
         if not may_reparameterise:
             return self._settled(target, survey, False)
-        with self._stage("relax", target):
+        with self._stage("relax"):
             smooth = with_counts_relaxed(target, survey.points[0])
         if smooth is not None:
             target, starts = (
@@ -192,7 +192,7 @@ class Pilot:
                 smooth.adopted(target, torch.cat([given, survey.points.to(given)])),
             )
             survey = self._search(target, starts)
-        with self._stage("fold", target):
+        with self._stage("fold"):
             has_copies = may_have_copies(target, survey)
         if has_copies and (found := self._folded(target, survey.points, survey.sizes[0])):
             return found
@@ -206,13 +206,13 @@ class Pilot:
     def _folded(
         self, target: Target, modes: Tensor, sizes: Tensor
     ) -> tuple[Fitted, list[str]] | None:
-        with self._stage("fold", target):
+        with self._stage("fold"):
             smaller = folded(target, modes, sizes)
         if smaller is None:
             return None
         survey = self._search(smaller, smaller.uncoded(modes.to(target.probes)))
         fitted, concerns = self._settled(smaller, survey, True)
-        with self._stage("fold", target, 1):
+        with self._stage("fold", 1):
             holds = is_symmetric_at(target, smaller, fitted.unrescaled().geometry.draws)
         return (fitted, concerns) if holds else None
 
@@ -221,9 +221,9 @@ class Pilot:
     ) -> tuple[Fitted, list[str]]:
         """Adapt and verify; and once more, after a search from where that leads, if it must."""
         for attempt in range(_ATTEMPTS):
-            with self._stage("adapt", target, attempt):
+            with self._stage("adapt", attempt):
                 fitted = adapt(target, survey, self.effort, self.meter, may_reparameterise)
-            with self._stage("verify", target, attempt):
+            with self._stage("verify", attempt):
                 _audit(fitted.target, fitted.geometry)
                 plain = fitted.unrescaled()
                 spread = survey.spread if plain.target is target else plain.target.spread()
@@ -243,7 +243,7 @@ class Pilot:
         if not is_needed and not can_verify:
             return Tuned(target, parts, Findings(), self.init)
         if is_automatic(parts):
-            with self._stage("reduce", target):
+            with self._stage("reduce"):
                 target = with_sums(target)
         given = self._given(target)
         try:
@@ -255,7 +255,7 @@ class Pilot:
         target, trials = fitted.target, Trials(fitted, self.effort, self.meter)
         parts = _for_target(parts, target)
         self.meter.enter("choosing")
-        with self._stage("choose", target):
+        with self._stage("choose"):
             choices = {k: r.choose(trials, block) for k, r, block in parts if r.needs_geometry}
             if is_automatic(parts) and (chosen := choices[parts[0].key].trajectories):
                 longest = longest_trajectory(fitted, parts[0].block, chosen)
@@ -271,7 +271,7 @@ class Pilot:
         tuned = Tuned(target, parts, findings, self.init)
         if not verifies:
             return tuned
-        with self._stage("join", target):
+        with self._stage("join"):
             steps, apart = joining(fitted, tuned.move, tuned.starts, self.meter)
         joined = replace(
             tuned, findings=replace(findings, joining_steps=steps, concerns=concerns + apart)
@@ -282,14 +282,14 @@ class Pilot:
     def resume(self, target: Target, parts: Sequence[Part], findings: Findings) -> Tuned:
         parts = _for_target(parts, target)
         if findings.geometry is not None:
-            with self._stage("verify", target):
+            with self._stage("verify"):
                 _audit(target, findings.geometry)
         return Tuned(target, parts, findings, self.init)
 
     def quantities(
         self, tuned: Tuned, options: Options, functions: Mapping[str, SiteFunction]
     ) -> Quantities:
-        with self._stage("examples", tuned.target):
+        with self._stage("examples"):
             examples = tuned.starts.states(tuned.move, _EXAMPLES)
             draws, fitted = tuned.target.read(examples.sites).draw, tuned.fitted
             averager = (
@@ -305,7 +305,7 @@ class Pilot:
         # Only a kernel of one part was tried whole, and only from the pilot's draws.
         meeting = choice.meeting if is_whole and self.init is None else None
         joining_steps, automatic = tuned.findings.joining_steps, is_automatic(tuned.parts)
-        with self._stage("size", tuned.target):
+        with self._stage("size"):
             return size(work, self.engine, meeting, joining_steps, automatic)
 
     def job(self, tuned: Tuned, quantities: Quantities, plan: Plan, options: Options) -> Job:
@@ -324,5 +324,5 @@ def unverified_draws(tuned: Tuned) -> dict[str, Tensor] | None:
     geometry, target = tuned.findings.geometry, tuned.target
     if geometry is None:
         return None
-    with seeded(0, target.device):
+    with seeded(0):
         return target.sites.restore(target.read(target.state(geometry.draws).sites).draw)

@@ -1,26 +1,33 @@
 """The `meta` device has shapes but no values, so a step that runs on it never looks at one."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled import batches
+from pyro_coupled import batches, devices, mcmc, randomness
+from pyro_coupled.estimates.weights import Schedule
+from pyro_coupled.graphs.cost import Cost
 from pyro_coupled.moves.discrete import DiscreteSweep
 from pyro_coupled.moves.jump import JumpOrWalk
 from pyro_coupled.moves.move import Block
 from pyro_coupled.proposals.mixture import Mixture
 from pyro_coupled.randomness import seeded
-from pyro_coupled.runs.job import Tally
+from pyro_coupled.runs.blocks import divide
+from pyro_coupled.runs.job import Job, Tally
+from pyro_coupled.runs.memory import check_fits
 from pyro_coupled.runs.seats import line_up
 from pyro_coupled.scales import Dense
 from pyro_coupled.targets.traced import Traced
-from tests.runs.cases import DATA, assert_same, location, sampler, standard_normal, walk
+from tests.runs.cases import DATA, location, sampler, standard_normal, walk
 from tests.runs.host import HostWatch
+from tests.tuning.answers import assert_mean, estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 META = torch.device("meta")
 
 
@@ -142,25 +149,89 @@ def test_a_device_that_is_not_there_is_refused():
         pc.UnbiasedMCMC(location, device="cuda:99")
 
 
-@needs_cuda
-@pytest.mark.parametrize("data_device, device", [("cuda", None), ("cpu", "cuda")])
-def test_cuda_gives_the_posterior_mean(data_device, device, tmp_path):
-    def model(y):
-        mu = pyro.sample("mu", dist.Normal(y.new_zeros(()), 1.0))
-        pyro.sample("y", dist.Normal(mu, 1.0).expand([4]).to_event(1), obs=y)
+def test_the_default_device_is_for_the_users_tensors_alone(tmp_path):
+    seen = set()
 
-    before = torch.cuda.get_rng_state()
-    run = sampler(model, num_pairs=4000, device=device, checkpoint=tmp_path)
-    result = run.run(DATA.to(data_device))
-    assert result.mean["mu"].is_cuda and torch.equal(torch.cuda.get_rng_state(), before)
-    assert abs(result.mean["mu"].cpu() - DATA.sum() / 5) < 4 * result.stderr["mu"].cpu()
-    assert_same(run.run(DATA.to(data_device)), result)
+    def model():
+        seen.add(torch.empty(0).device)
+        one = DATA.new_ones(())
+        size = pyro.sample("size", dist.Gamma(3 * one, one))
+        pyro.sample("label", dist.Categorical(torch.stack([one, size])))
+
+    with META:
+        result = estimate(model, checkpoint=tmp_path)
+        assert result.get_samples(5)["size"].is_cpu and result.tv_bound(0) > 0
+    assert seen == {META}
+    assert_mean(result, "size", 3.0)
 
 
-@needs_cuda
-def test_a_seed_fixes_the_random_numbers_of_cuda():
-    device, draws = torch.empty(0, device="cuda").device, []
+@pytest.fixture
+def meta_lacks_float64(monkeypatch):
+    monkeypatch.setattr(devices, "accelerators_in_use", lambda: [META])
+    for module in (devices, mcmc):
+        monkeypatch.setattr(module, "has_float64", lambda device: device != META)
+
+
+@pytest.mark.parametrize("device", [None, "cpu"])
+def test_the_cpu_stands_in_for_a_device_without_float64(device, meta_lacks_float64):
+    def model():
+        pyro.sample("x", dist.Gamma(torch.tensor(3.0, device="meta"), torch.ones(()).to(META)))
+
+    assert_mean(estimate(model, device=device), "x", 3.0)
+    with pytest.raises(ValueError, match="device 'meta' has no float64.* Leave device unset"):
+        estimate(model, device="meta")
+
+
+class Generators:
+    """A second device's, for which the CPU's type of generator serves."""
+
+    def __init__(self):
+        self.own = torch.Generator()
+
+    def get_rng_state(self, device):
+        return self.own.get_state()
+
+    def set_rng_state(self, state, device):
+        self.own.set_state(state)
+
+    def draw(self):
+        return torch.rand((), generator=self.own)
+
+
+@pytest.fixture
+def elsewhere(monkeypatch):
+    module = Generators()
+    monkeypatch.setattr(randomness, "accelerators_in_use", lambda: [torch.device("cpu")])
+    monkeypatch.setattr(torch, "get_device_module", lambda device: module)
+    return module
+
+
+def test_every_device_in_use_is_seeded_and_restored(elsewhere):
+    before, draws = elsewhere.own.get_state(), []
     for seed in (1, 1, 2):
-        with seeded(seed, device):
-            draws.append(torch.rand(4, device=device))
-    assert torch.equal(draws[0], draws[1]) and not torch.equal(draws[0], draws[2])
+        with seeded(seed):
+            draws.append(elsewhere.draw())
+            assert draws[-1] != torch.rand(())
+    assert draws[0] == draws[1] != draws[2] and elsewhere.own.get_state().equal(before)
+
+
+def test_estimate_refuses_a_function_that_draws_on_another_device(elsewhere):
+    result = sampler(walk(location), keep_draws=True).run(DATA)
+    with pytest.raises(ValueError, match="draws random numbers"):
+        result.estimate(lambda sites: sites["mu"] + elsewhere.draw())
+
+
+def test_memory_is_held_against_the_devices_own(monkeypatch):
+    check_fits(10**4, 100, 0, META)
+    module = SimpleNamespace(get_device_properties=lambda _: SimpleNamespace(total_memory=2**20))
+    monkeypatch.setattr(torch, "meta", module, raising=False)
+    with pytest.raises(MemoryError, match="and meta has 0.0 GiB"):
+        check_fits(10**4, 100, 0, META)
+
+
+def test_a_long_run_on_an_accelerator_has_blocks_to_checkpoint(monkeypatch):
+    job = replace(mh(), schedule=Schedule(100, 1000, 1000))
+    monkeypatch.setattr(Job, "cost", Cost(per_call=1e-3, per_chain=1e-4))
+    job.move.target.probes = job.move.target.probes.to(META)
+    blocks = divide(job, job.seats, 0)
+    assert len(blocks) > 100 and sum(block.size for block in blocks) == job.seats

@@ -70,7 +70,7 @@ class Summation:
 
         The terms come in pieces of those `lengths`.
         """
-        summed, sizes = (all_sizes > 0).numpy(), all_sizes[all_sizes > 0].tolist()
+        summed, sizes = (all_sizes > 0).cpu().numpy(), all_sizes[all_sizes > 0].tolist()
         scopes, scope_of_term = _scopes(found, sum(lengths), summed)
         if any(math.prod(sizes[variable] for variable in scope) > most_runs for scope in scopes):
             raise TooLarge

@@ -200,7 +200,7 @@ class ReducedTarget(ModelTarget):
     def _reader(self) -> Ladder:
         shapes = {"draw": (self.sites.size,), "moments": (2 * len(self._parts.summed),)}
         width = self.num_continuous + self._parts.num_uniforms
-        with seeded(0, self.device):
+        with seeded(0):
             points = self._with_uniforms(self.probes[:3])
             return Ladder(OneChain(self._parts.reading, dict(shapes), width), points, None)
 
@@ -273,7 +273,7 @@ class ReducedTarget(ModelTarget):
     def audit(self, points: Tensor) -> None:
         """The tapes are held against the model itself at whole draws."""
         self.evaluator.audit(points)
-        with seeded(0, self.device):
+        with seeded(0):
             self._reader.audit(self._with_uniforms(points))
             draws = self.read(points).draw[:, : self.sites.only(self.latent).size]
         positions = self.whole._positions(draws)

@@ -211,7 +211,7 @@ def _centre(quantities: Quantities, state: State) -> Tensor:
 
 def _with_reach(work: Sizing, plan: Plan, job: Job, engine: Engine) -> Plan:
     schedule, asked = plan.schedule, work.options.jit_compile
-    check_fits(plan.num_pairs, len(plan.centre), schedule.length + 1 if job.keep_draws else 0)
+    job.check_fits(plan.num_pairs)
     if asked is not None:
         return replace(plan, reach=int(Reach.asked(asked)))
     length = max(schedule.horizon, schedule.lag) + schedule.burn_in
@@ -226,7 +226,7 @@ def size(
     """`known` is how soon pairs meet, if measured, and `joining` how soon across gaps."""
     work.meter.enter("sizing")
     move, fitted, quantities, options = work.move, work.fitted, work.quantities, work.options
-    check_fits(options.num_pairs or FEWEST_PAIRS, quantities.layout.size, 0)
+    check_fits(options.num_pairs or FEWEST_PAIRS, quantities.layout.size, 0, move.target.device)
     given = options.burn_in, options.horizon, options.lag
     if None in given:
         meeting = known if known and known.ninth_decile < _FEWEST_MEETING_STEPS else work.meeting()
