@@ -4,6 +4,7 @@ from . import compatibility, plots  # noqa: F401
 from .couplings.distributions import maximal_coupling
 from .couplings.proposal_pairs import ProposalCoupling
 from .errors import ModelError, NoMeetingError, PerformanceWarning, ReliabilityWarning, StorageError
+from .exports.inference_data import to_arviz
 from .kernels.composite import Compose, CoupledGibbs
 from .kernels.hamiltonian import CoupledHMC
 from .kernels.metropolis import CoupledMH
@@ -13,7 +14,6 @@ from .moves.custom import CoupledKernel
 from .pairs import coupled_chains, meeting_times
 from .proposals.distributions import Independent
 from .proposals.gaussian import Langevin, RandomWalk
-from .reports.inference_data import to_arviz
 from .result import Result
 
 __version__ = "0.1.0"

@@ -11,19 +11,22 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from tqdm.auto import tqdm
 
 from .arguments import check_callable, check_choice, check_count, check_positive
+from .checkpoints.folder import Checkpoint, Overtaken
+from .checkpoints.request import describe
+from .checkpoints.tuning import recalled_tuning, stored_tuning
 from .devices import has_float64
 from .errors import NoMeetingError, ReliabilityWarning, warn
 from .estimates.record import PairRecord
 from .estimates.reliability import concerns, slow_joining
 from .kernels.composite import Automatic, as_kernel
-from .kernels.kernel import Kernel
+from .kernels.kernel import Blueprint, Kernel
 from .kernels.source import Context, Source
+from .layout import Layout
 from .moves.custom import CoupledKernel
 from .randomness import derive_seed, fresh_seed, seeded
-from .request import describe
-from .result import AsymptoticVariance, Result, Settings
+from .reports.settings import Settings
+from .result import AsymptoticVariance, Result, against_plain_chain
 from .runs.blocks import Block, divide
-from .runs.checkpoint import Checkpoint, Overtaken
 from .runs.collect import collect
 from .runs.compute import borrowed_process
 from .runs.failure import with_advice
@@ -35,16 +38,11 @@ from .runs.starts import Init
 from .runs.workers import is_dask_client
 from .storage import PathLike
 from .targets.functions import SiteFunction
-from .targets.layout import Layout
-from .targets.reduced.target import reduced
-from .targets.rescaled import rescaled
 from .targets.target import Target
 from .tuning.meter import Meter
 from .tuning.options import Options
 from .tuning.pilot import Pilot, Tuned, unverified_draws
 from .tuning.size.sizing import Plan
-from .tuning.stored import as_stored, restored
-from .tuning.version_1 import migrated
 
 
 def _kernel_of(model_or_kernel: Any) -> Kernel:
@@ -243,12 +241,13 @@ class UnbiasedMCMC:
         checkpoint: Checkpoint | None,
     ) -> tuple[Tuned, dict[str, Any], Plan | None]:
         """The tuned kernel and the request; and the plan, if a checkpoint holds one."""
-        if self._kernel._source.is_opaque and self._init is None:
+        kernel = Blueprint.of(self._kernel)
+        if kernel.source.is_opaque and self._init is None:
             raise ValueError("init is needed with a kernel of your own")
-        request = describe(self._kernel, self._functions, args, kwargs) if checkpoint else {}
+        request = describe(kernel, self._functions, args, kwargs) if checkpoint else {}
         with seeded(derive_seed(pilot.seed, "shapes")):
             starts = self._init(2) if self._init else None
-        target = self._kernel._target(Context(args, kwargs, starts, self._device))
+        target = kernel.target(Context(args, kwargs, starts, self._device))
         self._check_fits(target)
         request |= asdict(self._options) | {
             "seed": pilot.seed,
@@ -257,21 +256,10 @@ class UnbiasedMCMC:
             "model": [[name, [*shape]] for name, shape in target.sites.shapes.items()],
             "dimension": target.dim,
         }
-        parts = self._kernel._parts(target)
-        if not checkpoint or not (manifest := checkpoint.recall(request, target.device)):
-            return pilot.tune(target, parts), request, None
-        if checkpoint.version == 1:
-            findings, plan = migrated(manifest, parts)
-        else:
-            findings, plan = restored(manifest["findings"]), restored(manifest["plan"])
-        how = findings.reparameterisation
-        target = target.reparameterised(how)
-        if findings.path_examples is not None:
-            with seeded(0):
-                target.evaluator.keep_to(findings.path_examples)
-        target = rescaled(reduced(target, how.reduction), how.rescaling)
-        checkpoint.check_target(target)
-        return pilot.resume(target, parts, findings), request, plan
+        parts = kernel.parts(target)
+        if checkpoint and (found := recalled_tuning(checkpoint, request, target, parts)):
+            return pilot.resume(found.target, parts, found.findings), request, found.plan
+        return pilot.tune(target, parts), request, None
 
     def _prepare(
         self,
@@ -289,8 +277,7 @@ class UnbiasedMCMC:
         with job.jit.running():
             blocks = divide(job, plan.num_pairs, pilot.seed)
         if checkpoint:
-            tuning = {"findings": as_stored(tuned.findings), "plan": as_stored(plan)}
-            checkpoint.begin(job, request, tuning, blocks)
+            checkpoint.begin(job, request, stored_tuning(tuned.findings, plan), blocks)
         return job, plan, blocks
 
     def _check_fits(self, target: Target) -> None:
@@ -321,4 +308,4 @@ class UnbiasedMCMC:
         with borrowed_process(job.default_dtype), seeded(seed):
             with job.jit.running():
                 replicates = torch.cat([asymptotic_variances(job, count) for count in sizes])
-        return result._against_plain_chain(replicates)
+        return against_plain_chain(result, replicates)

@@ -6,6 +6,7 @@ from .arguments import check_choice, check_count, check_positions
 from .devices import on_device_of_states
 from .engine.session import Reach
 from .kernels.composite import as_kernel
+from .kernels.kernel import engine_of, states_at
 from .moves.custom import CoupledKernel
 from .moves.move import Move
 from .randomness import derive_seed, fresh_seed, seeded
@@ -29,7 +30,7 @@ def _checked_seed(x: Tensor, y: Tensor, lag: int, seed: int | None) -> int:
 
 
 def _start(kernel: CoupledKernel, x: Tensor, y: Tensor) -> tuple[Move, State, State]:
-    move, (first, second) = as_kernel("kernel", kernel)._enter(x, y)
+    move, (first, second) = states_at(as_kernel("kernel", kernel), x, y)
     check_possible(move.target, first, "x")
     check_possible(move.target, second, "y")
     return move, first, second
@@ -61,7 +62,7 @@ def meeting_times(
     with borrowed_process(), seeded(seed):
         kernel = as_kernel("kernel", kernel)
         move, first, second = _start(kernel, x, y)
-        engine, reach = kernel._engine(), Reach.TRANSITIONS if jit_compile else Reach.NOTHING
+        engine, reach = engine_of(kernel), Reach.TRANSITIONS if jit_compile else Reach.NOTHING
         if jit_compile is None:
             steps = lag + 2 * _TYPICAL_MEETING_TIME
             reach = quickest_reach(move, engine, steps + _TYPICAL_LONGEST_TIME, len(x) * steps)

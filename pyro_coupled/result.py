@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -14,38 +14,18 @@ from .arguments import check_count, check_probability
 from .errors import ReliabilityWarning, warn
 from .estimates import bounds, measures
 from .estimates.draws import Draws, Histogram, Quantity, name_of
-from .estimates.intervals import Estimate, Interval
-from .estimates.record import PairRecord
+from .estimates.intervals import Estimate, Interval, reshaped
+from .estimates.record import PairRecord, record_from_dict, record_to_dict
 from .estimates.reliability import concerns
 from .estimates.weights import Schedule
-from .reports.summary import MAX_ROWS, as_dataframe, as_html, as_text
-from .runs.checkpoint import record_from_dict, record_to_dict
+from .layout import Layout
+from .reports.settings import Settings
+from .reports.summary import MAX_ROWS, Summary, as_dataframe, as_html, as_text
 from .runs.compute import borrowed_process
-from .targets.layout import Layout
 
 Numbers = float | Sequence[float] | Tensor
+_NAMES_IN_REPR = 5
 _PILOTS_IN_1 = ("The pilot's chains", "The posterior has")  # how such warnings begin in version 1
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What a run used, whether the user set it or the pilot chose it."""
-
-    kernel: str
-    evaluation: str  # "trace", "vmap", "loop", or "direct" for a log_prob
-    compiled: bool
-    num_pairs: int
-    burn_in: int
-    horizon: int
-    lag: int
-    precision: float | None  # None when num_pairs was given
-    max_steps: int
-    seed: int
-    control_variates: bool = False
-    symmetric_sites: tuple[str, ...] = ()  # whose labels or signs the posterior cannot tell apart
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "symmetric_sites", tuple(self.symmetric_sites))  # files hold lists
 
 
 class AsymptoticVariance(NamedTuple):
@@ -90,26 +70,35 @@ class Result:
         self.meeting_times = record.meeting_times
         self.num_divergences = int(record.divergences.sum())
 
+    @property
+    def _summary(self) -> Summary:
+        estimates = self.mean, self.stderr, self.sd, self.n_eff, self._record.kept
+        return Summary(
+            *estimates, self.meeting_times, self.num_divergences, self.settings, self.warnings
+        )
+
     def summary(self, *, max_rows: int | None = MAX_ROWS) -> None:
         """Print the estimates, then the meeting times, the settings and any warning.
 
         :param max_rows: the most coordinates to list, shared among the sites. ``None`` lists all.
         """
         check_count("max_rows", max_rows, 1, optional=True)
-        print(as_text(self, max_rows))
+        print(as_text(self._summary, max_rows))
 
     def to_dataframe(self) -> Any:
         """The columns of `summary` for every coordinate, as a ``pandas.DataFrame``."""
-        return as_dataframe(self)
+        return as_dataframe(self._summary)
 
     def __repr__(self) -> str:
-        names = ", ".join([*self.mean][:5] + ["..."] * (len(self.mean) > 5))
+        names = ", ".join([*self.mean][:_NAMES_IN_REPR])
+        if len(self.mean) > _NAMES_IN_REPR:
+            names += ", ..."
         count = len(self.warnings)
-        doubts = f", {count} warning{'s' * (count > 1)}" if count else ""
+        doubts = f", {count} warning{'s' if count > 1 else ''}" if count else ""
         return f"<Result for {names}: {self.settings.num_pairs} pairs{doubts}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return as_html(self._summary)
 
     def confidence_interval(self, prob: float = 0.95) -> dict[str, Interval]:
         """By name, ``(lower, upper)`` for the posterior mean.
@@ -131,14 +120,6 @@ class Result:
             )
         return Draws(self._record.atoms, self._layout)
 
-    def _any_draws(self, method: str) -> Draws:
-        if self._record.kept is None:
-            raise ValueError(
-                f"{method} needs draws, and this run kept none. Run again without "
-                "keep_draws=False, or with keep_draws=True."
-            )
-        return Draws(self._record.kept, self._layout)
-
     def _numbers(self, name: str, numbers: Numbers) -> Tensor:
         centre = self._record.centre
         tensor = torch.as_tensor(numbers, dtype=centre.dtype, device=centre.device).detach()
@@ -156,7 +137,7 @@ class Result:
         for doubt in concerns(record, self._schedule, None, layout):
             if doubt not in self.warnings:  # those about the run as a whole are not news
                 warn(doubt, ReliabilityWarning)
-        return Estimate(record.mean, record.stderr, self.settings.num_pairs)._shaped(shape)
+        return reshaped(Estimate(record.mean, record.stderr, self.settings.num_pairs), shape)
 
     def histogram(self, quantity: Quantity, *, bins: int | Numbers = 30) -> Histogram:
         """The probability of each bin of a scalar, with ``mean``, ``stderr`` and ``edges``.
@@ -188,7 +169,7 @@ class Result:
         With ``keep_draws=True`` they invert `cdf`, and are consistent. Otherwise they are those of
         the few thousand plain draws that were kept.
         """
-        draws, levels = self._any_draws("quantile"), self._numbers("probs", probs)
+        draws, levels = kept_draws(self, "quantile"), self._numbers("probs", probs)
         for level in levels.flatten().tolist():
             check_probability("probs", level)
         with borrowed_process():
@@ -205,7 +186,7 @@ class Result:
             first = draws.measure(quantity)
             second = first if other is None else draws.measure(other)
             estimate = measures.covariance(first.atoms, second.atoms)
-        return estimate._shaped((*first.shape, *second.shape))
+        return reshaped(estimate, (*first.shape, *second.shape))
 
     def get_samples(
         self,
@@ -227,7 +208,7 @@ class Result:
         check_count("num_samples", num_samples, 1, optional=True)
         if isinstance(sites, str):
             raise TypeError(f"sites must be a list of names, such as [{sites!r}]")
-        draws = self._any_draws("get_samples")
+        draws = kept_draws(self, "get_samples")
         if sites is None and (missing := [n for n in self._latent if n not in self.mean]):
             raise ValueError(
                 f"The run's sites= left out the latent site {missing[0]!r}, which Predictive would "
@@ -268,12 +249,6 @@ class Result:
         self._warn_of_coverage()
         return bounds.mixing_time(self.meeting_times, self.settings.lag, level, self._record.shares)
 
-    def _against_plain_chain(self, variances: Tensor) -> AsymptoticVariance:
-        cost = self._schedule.transitions(self.meeting_times).double().mean()
-        mean, stderr = variances.mean(0), variances.std(0) / len(variances) ** 0.5
-        efficiency = mean / (cost * self._record.replicates.var(0))
-        return AsymptoticVariance(*map(self._layout.split, (mean, stderr, efficiency)))
-
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file, atomically. `Result.load` reads it."""
         layout = self._layout
@@ -304,3 +279,21 @@ class Result:
             stored["warnings"],
             stored["coverage warnings"],
         )
+
+
+def kept_draws(result: Result, needed_by: str) -> Draws:
+    """Every draw, or else the bounded sample."""
+    if result._record.kept is None:
+        raise ValueError(
+            f"{needed_by} needs draws, and this run kept none. Run again without "
+            "keep_draws=False, or with keep_draws=True."
+        )
+    return Draws(result._record.kept, result._layout)
+
+
+def against_plain_chain(result: Result, variances: Tensor) -> AsymptoticVariance:
+    """From [n, p] independent estimates of that chain's asymptotic variance."""
+    cost = result._schedule.transitions(result.meeting_times).double().mean()
+    mean, stderr = variances.mean(0), variances.std(0) / len(variances) ** 0.5
+    efficiency = mean / (cost * result._record.replicates.var(0))
+    return AsymptoticVariance(*map(result._layout.split, (mean, stderr, efficiency)))

@@ -5,20 +5,18 @@ from pathlib import Path
 import pyro_coupled
 
 PACKAGE = Path(pyro_coupled.__file__).parent
-FROM_THE_BOTTOM = """compatibility errors torch_internals devices
-    arguments batches randomness storage graphs engine scales targets
-    proposals couplings moves estimates runs tuning kernels reports result request plots pairs mcmc
-__init__""".split()
+FROM_THE_BOTTOM = """compatibility errors torch_internals devices arguments batches layout
+    randomness storage graphs engine scales scoring coordinates evaluation models targets proposals
+    couplings moves estimates runs tuning kernels checkpoints reports result exports plots pairs
+    mcmc __init__""".split()
 
 
 def imported_parts(path):
-    """The top-level parts that a module imports when it runs, and not only for its types."""
-    depth, nodes = len(path.relative_to(PACKAGE).parts), list(ast.parse(path.read_text()).body)
-    for node in nodes:
+    """The top-level parts that a module imports, if only for their types."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level == depth:
             yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            nodes.extend(ast.iter_child_nodes(node))
 
 
 def test_imports_run_one_way():

@@ -10,7 +10,7 @@ from ..arguments import check_count
 from ..proposals.members import Members, parameter_names
 from ..proposals.torch_laws import base_measure, recast
 from ..randomness import uniform_like
-from ..targets.scoring import unvalidated
+from ..scoring.terms import unvalidated
 from .maximal import maximal
 
 

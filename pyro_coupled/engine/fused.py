@@ -14,8 +14,8 @@ from torch import Tensor
 from .. import batches
 from ..graphs.control import KEEPER, Count
 from ..graphs.cost import Cost
-from ..graphs.recording import Untraceable
 from ..graphs.transitions import record_transition
+from ..graphs.untraceable import Untraceable
 from ..randomness import seeded
 from .prices import transition_price
 from .program import Compiled, Program

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..layout import Layout
 from ..randomness import all_generators, watching_draws
 from ..targets.functions import BatchedFunction, SiteFunction
-from ..targets.layout import Layout
 from . import measures
-from .intervals import Estimate
+from .intervals import Estimate, reshaped
 from .record import Atoms
 
 Quantity = str | SiteFunction
-_AUDITED_DRAWS = 16
+_AUDITED_DRAWS, _MOST_LISTED = 16, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class Draws:
         resolved = self._resolved(quantity)
         atoms, shape = self._measure(quantity, resolved)
         found = measures.distribution_function(atoms, points.flatten(), resolved.dtype)
-        return found._shaped((*points.shape, *shape))
+        return reshaped(found, (*points.shape, *shape))
 
     def histogram(self, quantity: Quantity, bins: int | Tensor) -> Histogram:
         resolved = self._resolved(quantity)
@@ -155,4 +155,5 @@ class Draws:
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join([*map(repr, names[:10])] + ["..."] * (len(names) > 10))
+    listed = ", ".join(map(repr, names[:_MOST_LISTED]))
+    return f"{listed}, ..." if len(names) > _MOST_LISTED else listed

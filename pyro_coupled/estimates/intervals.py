@@ -52,8 +52,10 @@ class Estimate:
         half = critical_value(float(prob), self.num_pairs - 1) * self.stderr
         return Interval(self.mean - half, self.mean + half)
 
-    def _shaped(self, shape: tuple[int, ...]) -> "Estimate":
-        return Estimate(self.mean.reshape(shape), self.stderr.reshape(shape), self.num_pairs)
+
+def reshaped(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
+    mean, stderr = estimate.mean.reshape(shape), estimate.stderr.reshape(shape)
+    return Estimate(mean, stderr, estimate.num_pairs)
 
 
 def rebalanced(replicates: Tensor, shares: Tensor | None) -> Tensor:

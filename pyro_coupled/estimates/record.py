@@ -1,7 +1,7 @@
 """What finished pairs leave behind."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -127,3 +127,17 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
         adjustments,
         sample=torch.cat(samples) if samples else None,
     )
+
+
+_PARTS: dict[str, Any] = {"atoms": Atoms, "adjustments": Adjustments, "folds": Folds}
+
+
+def record_to_dict(record: PairRecord) -> dict[str, Any]:
+    parts = {name: getattr(record, name) for name in _PARTS}
+    return record._asdict() | {name: part and part._asdict() for name, part in parts.items()}
+
+
+def record_from_dict(stored: dict[str, Any]) -> PairRecord:
+    """Version 1 lacks the optional fields but for the atoms."""
+    parts = {name: kind(**stored[name]) for name, kind in _PARTS.items() if stored.get(name)}
+    return PairRecord(**stored | parts)

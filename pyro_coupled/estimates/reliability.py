@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..targets.layout import Layout
+from ..layout import Layout
 from .record import PairRecord
 from .weights import Schedule
 

@@ -18,8 +18,9 @@ from torch.distributions import Distribution
 from .. import batches
 from ..randomness import seeded
 from ..torch_internals import mark_dynamic
-from .recording import Untraceable, record
+from .recording import record
 from .tape import Node, Tape, flatten, op_name
+from .untraceable import Untraceable
 
 Program = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 MOST_OPERATIONS = 3000  # beyond this the compiler takes many minutes

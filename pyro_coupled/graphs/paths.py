@@ -18,8 +18,9 @@ from ..randomness import watching_draws
 from .decisions import Decider, possible_values
 from .dependence import dependence
 from .joining import Pool, with_gates
-from .recording import Untraceable, record
+from .recording import record
 from .tape import Node, Tape, flatten
+from .untraceable import Untraceable
 
 aten = torch.ops.aten
 Function = Callable[..., Sequence[Tensor]]

@@ -5,15 +5,11 @@ value is a constant (as in a sequential plate), and can say which line defeated 
 """
 
 import operator
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
 from ..torch_internals import (
     DispatchMode,
@@ -29,52 +25,20 @@ from .decisions import MOST_DECISIONS, Decider, depends_on
 from .epsilons import CLAMPS, translated
 from .failures import CHECKS
 from .memory import Memory
+from .python_calls import PythonWatch, is_mask
 from .rewrites import (
     DECOMPOSITIONS,
-    assign_if,
-    assign_with_tensors,
-    determinant,
-    index_with_tensors,
-    one_hot,
 )
-from .source import author, users_line
+from .source import author
 from .tape import Node, Tape, flatten, op_name, substitute
+from .untraceable import Untraceable
 
 aten = torch.ops.aten
 _SHAPE_ONLY = set(
     "empty_like full_like ones_like zeros_like new_empty new_empty_strided new_full new_ones "
     "new_zeros is_same_size".split()
 )
-_LEAVES_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
-_REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
-_DETERMINANTS = {"det", "logdet", "slogdet", "linalg_det", "linalg_slogdet"}
-_READS: dict[str, Callable[[Any], Any]] = {
-    "item": lambda value: value,
-    "__bool__": bool,
-    "__float__": float,
-    "__int__": int,
-    "__index__": int,
-    "__complex__": complex,
-}
 _READ_IN_PYTHON = "a tensor's value is read in Python (`.item()`, `float()`)"
-# These branch on their parameters only to complain, and also declare their constraints.
-_CHECKING = {kind.__init__.__code__ for kind in (torch.distributions.Wishart, dist.SineSkewed)}
-# Older releases of torch validate with `if not valid.all()`.
-_VALIDATING = {Distribution.__init__.__code__, Distribution._validate_sample.__code__}
-
-
-class Untraceable(BaseException):
-    """The call is no fixed sequence of tensor operations.
-
-    Not an `Exception`, so that a handler in the recorded code cannot swallow it.
-    """
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause} at {users_line()}")
-
-
-def _is_mask(index: Any) -> bool:
-    return isinstance(index, Tensor) and index.dtype == torch.bool
 
 
 def _identity(item: Any) -> Any:
@@ -163,7 +127,7 @@ class Recorder(DispatchMode):
                 asked = _as_tensor_answer(name, *args, **kwargs)
             return self.decided(asked)
         if torch.Tag.dynamic_output_shape in op.tags and varies:
-            if name != "index" or any(_is_mask(i) and self.memory.varies(i) for i in args[1]):
+            if name != "index" or any(is_mask(i) and self.memory.varies(i) for i in args[1]):
                 raise Untraceable(f"a shape depends on a tensor's value ({name})")
         if op in DECOMPOSITIONS:
             with self:
@@ -315,45 +279,6 @@ def _out_of_place(op: Any) -> Any:
     raise Untraceable(f"the in-place operation {name} has no plain form")
 
 
-class _PythonWatch(TorchFunctionMode):
-    """Sees the calls that never reach the dispatcher, or reach it only as `.item()`."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self._decided = recorder.decided
-        self._varies, self._select = recorder.memory.varies, recorder.aliases.select
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name in _LEAVES_TORCH and self._varies(args[0]):
-            raise Untraceable(f"a tensor leaves torch (`{name}`)")
-        if name in _READS and self._varies(args[0]):  # `torch.Tensor([x])` hides it from dispatch
-            if name == "__bool__" and sys._getframe(1).f_code in _CHECKING:
-                return False
-            if name == "__bool__" and sys._getframe(1).f_code in _VALIDATING:
-                return bool(torch.ops.aten._is_all_true(args[0]))
-            is_test = name == "__bool__" and args[0].dtype != torch.bool
-            if name == "__index__" and args[0].is_floating_point():
-                raise TypeError("only integer tensors can be converted to an index")
-            return _READS[name](self._decided(args[0] != 0 if is_test else args[0]))
-        if name in _REBUILDS:
-            lists = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
-            if any(map(self._varies, flatten(lists))):
-                raise Untraceable("a tensor is rebuilt from a list (use `torch.stack`)")
-        if name == "__getitem__" and any(map(self._varies, flatten(args[1]))):
-            return index_with_tensors(args[0], args[1], self._select)
-        if name == "__setitem__":
-            if _is_mask(args[1]) and args[1].dim() == 0 and self._varies(args[1]):
-                return assign_if(*args)
-            if any(self._varies(i) and not _is_mask(i) for i in flatten(args[1])):
-                return assign_with_tensors(*args)
-        if name in _DETERMINANTS and args and self._varies(args[0]) and args[0].is_floating_point():
-            return determinant(name, args[0])
-        if name == "one_hot" and self._varies(args[0]):
-            return one_hot(*args, **kwargs)
-        return func(*args, **kwargs)
-
-
 def record(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
@@ -377,7 +302,7 @@ def record(
     for tensor, node in zip(inputs, sources, strict=True):
         recorder.memory.bind(tensor, node)
     recorder.smooth = sources[:1]
-    with _PythonWatch(recorder), recorder:
+    with PythonWatch(recorder.memory, recorder.aliases, recorder.decided), recorder:
         outputs = list(function(*inputs))
         if not literal:
             sound = torch.ones((), dtype=torch.bool, device=inputs[0].device)

@@ -9,7 +9,8 @@ _LIBRARIES = {"torch", "pyro", "numpy", "scipy", "opt_einsum", *sys.stdlib_modul
 _AUTHORS = ("pyro.", "torch.distributions.", "torch.nn.modules.")
 _PYRO_PLUMBING = ("pyro.poutine.", "pyro.primitives")
 _INSTALLED, _INSIDE = {"site-packages", "dist-packages"}, "inside the library module"
-_FORMULAS = ("torch.distributions.", "pyro.", "pyro_coupled.targets.")
+_OWN_FORMULAS = ("layout", "scoring.", "coordinates.", "evaluation.", "models.", "targets.")
+_FORMULAS = ("torch.distributions.", "pyro.", *(f"pyro_coupled.{part}" for part in _OWN_FORMULAS))
 
 
 def _is_library(frame: Any) -> bool:

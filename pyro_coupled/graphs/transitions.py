@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .control import KEEPER, Call, Repeat
-from .recording import Recorder, Untraceable
+from .recording import Recorder
 from .tape import Node, Tape, op_name
+from .untraceable import Untraceable
 
 Kind = tuple[tuple[int, ...], torch.dtype]
 

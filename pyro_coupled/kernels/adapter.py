@@ -17,7 +17,7 @@ from ..randomness import fresh_seed, seeded
 from ..runs.compute import borrowed_process
 from ..runs.jit import warn_uncompiled
 from ..runs.starts import Init, check_possible
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.target import Target
 from ..tuning.choose.choice import Part
 from ..tuning.pilot import Pilot, Tuned

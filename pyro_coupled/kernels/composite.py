@@ -25,6 +25,9 @@ class Automatic(Kernel):
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         return [Part(key, BestMoves(), block)]
 
+    def _options_as_given(self) -> dict[str, Any]:
+        return {"kind": "automatic"}
+
     def _parts(self, target: Target, key: str = "kernel") -> list[Part]:
         return self._parts_of(target, Block.continuous(target), key)
 
@@ -48,6 +51,9 @@ class Wrapped(Kernel):
 
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         return [Part(key, self, block)]
+
+    def _options_as_given(self) -> dict[str, Any]:
+        return {"kind": "own"}
 
     def _parts(self, target: Target, key: str = "kernel") -> list[Part]:
         return self._parts_of(target, Block(target.dim), key)
@@ -86,6 +92,9 @@ class Compose(Kernel):
         self._kernels = [as_kernel("kernels", kernel) for kernel in kernels]
         super().__init__(_shared_source("kernels", self._kernels))
 
+    def _options_as_given(self) -> dict[str, Any]:
+        return {"kind": "compose", "kernels": [k._options_as_given() for k in self._kernels]}
+
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         each = (k._parts_of(target, block, f"{key}/{i}") for i, k in enumerate(self._kernels))
         return [part for parts in each for part in parts]
@@ -117,6 +126,13 @@ class CoupledGibbs(Kernel):
         if not all(names for names, _ in self._blocks):
             raise ValueError("blocks has an empty tuple of sites")
         super().__init__(_shared_source("blocks", [kernel for _, kernel in self._blocks]))
+
+    def _options_as_given(self) -> dict[str, Any]:
+        blocks = [
+            [[n if isinstance(n, str) else int(n) for n in names], kernel._options_as_given()]
+            for names, kernel in self._blocks
+        ]
+        return {"kind": "gibbs", "blocks": blocks}
 
     @staticmethod
     def _columns(target: Target, names: tuple[Any, ...]) -> set[int]:

@@ -65,3 +65,12 @@ class CoupledHMC(Kernel):
 
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         return [Part(key, _Recipe(self._given_settings), block)]
+
+    def _options_as_given(self) -> dict[str, Any]:
+        given = self._given_settings
+        return {
+            "kind": "hmc",
+            "step_size": given.step_size and float(given.step_size),
+            "num_steps": given.num_steps and float(given.num_steps),
+            "momentum": "contractive" if given.is_contractive else "shared",
+        }

@@ -2,7 +2,9 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +21,7 @@ from ..targets.target import State, Target
 from ..tuning.choose.choice import Part, sweep_part
 from ..tuning.pilot import Pilot
 from .adapter import PyroKernel, Tuning, voice_concerns
-from .source import Context
+from .source import Context, Source
 
 _SET_UP_FIRST = "Call setup(0, *args, **kwargs) with the model's arguments first"
 
@@ -35,6 +37,10 @@ class Kernel(PyroKernel):
     @abstractmethod
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         """What moves the continuous coordinates in `block`."""
+
+    @abstractmethod
+    def _options_as_given(self) -> dict[str, Any]:
+        """Checkpoints hold these names and values, so they may be added to but never changed."""
 
     def _parts(self, target: Target, key: str = "kernel") -> list[Part]:
         parts = (
@@ -93,19 +99,8 @@ class Kernel(PyroKernel):
         _check_width(positions[0], move.target.dim)
         return move
 
-    def _engine(self) -> Engine:
-        """For the move that is bound. It keeps its programs while the density stays the same."""
-        assert self._tuned is not None
-        if (found := self._tuned.move.target.fingerprint()) != self._tuned.fingerprint:
-            self._tuned = self._tuned._replace(engine=Engine(), fingerprint=found)
-        return self._tuned.engine.frozen(Reach.NOTHING)
-
-    def _enter(self, *positions: Tensor) -> tuple[Move, list[State]]:
-        move = self._bind(*positions)
-        return move, [move.start(x.detach().to(move.target.probes)) for x in positions]
-
     def _from_rows(self, *rows: Tensor) -> tuple[Move, list[State]]:
-        return self._enter(*rows)
+        return states_at(self, *rows)
 
     def _to_rows(self, state: State, like: Tensor) -> Tensor:
         return state.position.to(like).contiguous()
@@ -149,3 +144,32 @@ class Kernel(PyroKernel):
         target = self._set_up_target()
         _check_width(x, target.dim)
         return target.sites.restore(target.state(x.to(target.probes)).sites)
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What a run needs of a kernel, which keeps it out of the kernel's public names."""
+
+    source: Source
+    target: Callable[[Context], Target]
+    parts: Callable[[Target], list[Part]]
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> "Blueprint":
+        return cls(kernel._source, kernel._target, kernel._parts, kernel._options_as_given())
+
+
+def states_at(kernel: Kernel, *positions: Tensor) -> tuple[Move, list[State]]:
+    """The kernel's move for these [n, d] tensors, and its chains there."""
+    move = kernel._bind(*positions)
+    return move, [move.start(x.detach().to(move.target.probes)) for x in positions]
+
+
+def engine_of(kernel: Kernel) -> Engine:
+    """For the move that is bound. It keeps its programs while the density stays the same."""
+    tuning = kernel._tuned
+    assert tuning is not None
+    if (found := tuning.move.target.fingerprint()) != tuning.fingerprint:
+        tuning = kernel._tuned = tuning._replace(engine=Engine(), fingerprint=found)
+    return tuning.engine.frozen(Reach.NOTHING)

@@ -60,3 +60,6 @@ class CoupledMH(Kernel):
 
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         return [Part(key, self._options, block)]
+
+    def _options_as_given(self) -> dict[str, Any]:
+        return {"kind": "mh"} | self._options.as_given()

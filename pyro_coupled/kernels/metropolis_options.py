@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -30,6 +32,16 @@ def warn_if_no_gradient(target: Target) -> None:
             "slowly. `UnbiasedMCMC(model)` and `RandomWalk` need no gradient.",
             PerformanceWarning,
         )
+
+
+def _numbers(value: Any) -> Tensor | None:
+    return None if value is None else torch.as_tensor(value, dtype=torch.float64)
+
+
+def _described(proposal: AnyProposal) -> list[Any]:
+    if isinstance(proposal, RandomWalk):
+        return ["random walk", _numbers(proposal.scale), _numbers(proposal.drift)]
+    return ["langevin", _numbers(proposal.scale)] if isinstance(proposal, Langevin) else ["own"]
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,19 @@ class MetropolisOptions:
             )
         if isinstance(proposal, RandomWalk | Langevin) and proposal.scale is None:
             raise ValueError("proposal_coupling needs the proposal that it couples, with its scale")
+
+    def as_given(self) -> dict[str, Any]:
+        how = self.coupling
+        return {
+            "proposal": _described(self.proposal),
+            "coupling": how.kind,
+            "residuals": how.residuals,
+            "acceptance": self.acceptance,
+            "acceptance_coupling": how.decisions,
+            "proposal_coupling": None if how.proposals is None else type(how.proposals).__name__,
+            "alignment": how.alignment,
+            "switch_distance": float(how.switch_distance) if how.alignment else None,
+        }
 
     @property
     def needs_geometry(self) -> bool:

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_callable, check_positions
+from ..devices import on_device_of_states
 from ..errors import ModelError
 from ..moves.metropolis import Coupling
 from ..moves.move import Block, Move
 from ..proposals.gaussian import Langevin, RandomWalk
+from ..runs.compute import plain_modes
 from ..targets.densities import EstimatedTarget
 from ..targets.target import State, Target
 from ..tuning.choose.choice import Part
-from .kernel import Kernel
+from .kernel import Kernel, states_at
 from .metropolis_options import AnyProposal, MetropolisOptions
 from .source import Context, Source
 
@@ -52,6 +54,9 @@ class CoupledPseudoMarginal(Kernel):
     def _parts_of(self, target: Target, block: Block, key: str) -> list[Part]:
         return [Part(key, self._options, block)]
 
+    def _options_as_given(self) -> dict[str, Any]:
+        return {"kind": "pseudo-marginal"} | self._options.as_given()
+
     def _target(self, context: Context) -> Target:
         prior = super()._target(context)
         if prior.num_continuous < prior.dim:
@@ -79,8 +84,9 @@ class CoupledPseudoMarginal(Kernel):
         log_p = state.log_p.to(like).clamp(min=torch.finfo(like.dtype).min)
         return torch.cat([state.position.to(like), log_p[:, None]], 1)
 
-    @torch.no_grad()
+    @on_device_of_states
+    @plain_modes()
     def with_estimate(self, x: Tensor) -> Tensor:
         """[n, d] positions, with a fresh estimate of the log density as a last column."""
         check_positions(x=x)
-        return self._to_rows(self._enter(x)[1][0], x)
+        return self._to_rows(states_at(self, x)[1][0], x)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_callable, check_count
+from ..layout import Layout
+from ..models.run import BoundModel
 from ..targets.densities import LogProbTarget, OpaqueTarget, PotentialTarget
-from ..targets.layout import Layout
-from ..targets.model_run import BoundModel
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.target import Target, checked_join
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..graphs.cost import Cost
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.target import Reading, State
 from .discrete import MOST_FUSED_CANDIDATES, Colour, candidates_of, log_conditionals, table_cost
 

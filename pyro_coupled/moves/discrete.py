@@ -19,7 +19,7 @@ from ..engine.fused import fused
 from ..graphs.cost import Cost, elementwise_cost
 from ..proposals.mixture import Mixture
 from ..randomness import log_uniform_like, normal_like, uniform_like
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.target import State, zero_if_undefined
 from .move import Block, Move, Report
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch import distributions as td
 
-from ..targets.scoring import validation_off
+from ..scoring.terms import validation_off
 from .gaussian import Proposal
 from .laws import Draw, Law
 from .torch_laws import base_measure, recast, scored, with_density

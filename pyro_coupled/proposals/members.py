@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ..targets.scoring import validation_off
+from ..scoring.terms import validation_off
 from .laws import Draw, Law
 from .torch_laws import scored, with_density
 

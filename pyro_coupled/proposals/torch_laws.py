@@ -11,7 +11,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from .. import batches
-from ..targets.scoring import log_density, peel, validation_off
+from ..scoring.terms import log_density, peel, validation_off
 from ..targets.target import zero_if_undefined
 from .laws import Draw
 

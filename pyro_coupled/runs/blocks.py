@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from ..estimates.record import PairRecord
+from ..evaluation.stragglers import fresh_stragglers
 from ..randomness import derive_seed, seeded
-from ..targets.stragglers import fresh_stragglers
 from .compute import borrowed_process
 from .job import Job
 

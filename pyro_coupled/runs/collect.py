@@ -1,7 +1,7 @@
 """Gathering every block of a run, from its checkpoint and its workers."""
 
 from contextlib import closing
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,11 +12,22 @@ from ..estimates import measures
 from ..estimates.record import PairRecord, combine
 from ..estimates.stages import Aim, top_up, weighted
 from .blocks import Block, divide
-from .checkpoint import Checkpoint
 from .compute import borrowed_process
 from .failure import no_meeting
 from .job import Job
 from .workers import run_blocks
+
+
+class Checkpoint(Protocol):
+    """Where finished blocks are kept, and the decision to add more."""
+
+    def read(self, block: Block, device: torch.device) -> PairRecord | None: ...
+
+    def write(self, block: Block, record: PairRecord) -> None: ...
+
+    def extend(
+        self, blocks: list[Block], weights: list[float]
+    ) -> tuple[list[Block], list[float]]: ...
 
 
 def _gather(

@@ -9,18 +9,26 @@ import torch
 from torch import Tensor
 
 from ..engine.session import running_on
+from ..evaluation.evaluators import (
+    Evaluator,
+    Looped,
+    Names,
+    OneChain,
+    is_outside_domain,
+    with_gradient,
+)
+from ..evaluation.ladder import Ladder
+from ..evaluation.native import audit_compiled
+from ..evaluation.traced import Traced
 from ..graphs.cost import Cost, elementwise_cost, tape_cost
-from ..graphs.recording import Untraceable, record
+from ..graphs.recording import record
+from ..graphs.untraceable import Untraceable
+from ..layout import Layout
 from ..randomness import seeded
+from ..scoring.terms import trace_warnings_off
 from ..torch_internals import writes_to
-from .evaluators import Evaluator, Looped, Names, OneChain, is_outside_domain, with_gradient
-from .ladder import Ladder
-from .layout import Layout
-from .native import audit_compiled
-from .scoring import trace_warnings_off
 from .spread import Spread
 from .target import State, Target, zero_if_undefined
-from .traced import Traced
 
 _WIDE, _NUMBERS = 1000, 2**23
 
@@ -195,5 +203,5 @@ class EstimatedTarget(Target):
     def spread(self) -> Spread:
         return self._prior.spread()
 
-    def _positions(self, latent_values: Tensor) -> Tensor:
-        return self._prior._positions(latent_values)
+    def positions_of(self, latent_values: Tensor) -> Tensor:
+        return self._prior.positions_of(latent_values)

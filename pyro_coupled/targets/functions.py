@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..evaluation.evaluators import Evaluator, Names, OneChain
+from ..evaluation.ladder import Ladder
 from ..graphs.cost import Cost
-from .evaluators import Evaluator, Names, OneChain
-from .ladder import Ladder
-from .layout import Layout
+from ..layout import Layout
 from .target import Reading, State, Target
 
 SiteFunction = Callable[[dict[str, Tensor]], Any]

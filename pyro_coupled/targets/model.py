@@ -1,330 +1,217 @@
-"""A Pyro model written for one chain, as a density of a flat vector."""
+"""A Pyro model as a target: inspected, batched, and with somewhere to start."""
 
-import math
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..coordinates.charts import Simplex
 from ..errors import ModelError
-from .centring import location_scale
-from .charts import Chart, Circle
-from .evaluators import Names
-from .flags import parameter_flags
-from .lattices import Integers
-from .layout import Layout
-from .model_run import BoundModel, Record, Supplied
-from .scoring import Term, always_true
-from .wrappers import pad_right, peel, unrejected
+from ..evaluation.evaluators import OneChain, is_outside_domain
+from ..evaluation.ladder import Ladder
+from ..evaluation.traced import Traced
+from ..evaluation.watched import WatchedLadder
+from ..graphs.dependence import Dependence
+from ..models import determinism, inspection, padding
+from ..models.flat import BOUNDS, FlatModel
+from ..models.repeats import repeated_observations
+from ..models.resolution import resolution_concerns
+from ..models.run import BoundModel
+from ..randomness import seeded
+from .reparameterisation import Reparameterisation
+from .spread import Spread
+from .target import Target
+from .valid_points import valid_positions
 
-BOUNDS = "the bounds of "  # and a discrete site: the name of an output of the density
-_VARYING = (
-    "Site {!r} {} only for some values of the latents, so the posterior has no fixed dimension. "
-    "Sample it in every run, with one shape, and choose whether to use it with `torch.where`."
-)
+_ATTEMPTS = 100
+# A run of the model is slow, so each gives many draws of a site, for one value of its parents.
+_PRIOR_RUNS, _FEWEST_PRIOR_RUNS, _MANY_SITES = 4, 2, 50
+_DRAWS_PER_RUN, _PRIOR_NUMBERS = 64, 2**19
 
 
-@dataclass(frozen=True)
-class Latent:
-    shape: tuple[int, ...]
-    free_shape: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-    discrete: bool
-    kind: type[Chart]
-    live: Tensor | None = None  # the free coordinates that the density depends on; None for all
-    filler: float = 1.0  # the value of the others
+def _until_defined(attempt: Callable[[], Any]) -> Any:
+    for _ in range(_ATTEMPTS):
+        try:
+            return attempt()
+        except Exception as error:
+            if isinstance(error, ModelError) or not is_outside_domain(error):
+                raise
+            failure = error
+    raise ModelError(
+        f'No valid starting point was found: every run of the model ended in "{failure}". If a '
+        "matrix cannot be factorised, add jitter to its diagonal."
+    ) from failure
+
+
+class ModelTarget(Target):
+    separate_values = True
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        device: torch.device | None = None,
+        starts: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`starts` holds a few of the user's starting values, in case none can be found."""
+        with torch.no_grad():
+            self.model = model = _until_defined(lambda: FlatModel(bound))
+        tensors = [*model.first.data.values(), *model.first.values.values()]
+        devices = [t.device for t in tensors if isinstance(t, Tensor) and not t.is_cpu]
+        device = device or (devices[0] if devices else torch.device("cpu"))
+        # Double precision, since single cannot resolve differences of a large log density.
+        self.probes = torch.empty(0, dtype=torch.float64, device=device)
+        self.sites, self.latent = model.sites, [*model.latents]
+        points = self._draw(6)
+        determinism.refuse_randomness(model, points[:2])
+        inspection.refuse_impossible_data(model, points)
+        self.concerns = self._repeats = repeated_observations(model.first)
+        model.first.statements.clear()  # the user's distributions need not be sent to workers
+        if any(model.first.masks[name] is not True for name in self.latent):
+            if padding.drop_unused_entries(model, points):
+                points = self._draw(6)
+        self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
+        self._batch(points, starts)
+
+    def _batch(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
+        model = self.model
+        shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
+        noted = tuple(BOUNDS + name for name in model.discrete.shapes)
+        function = OneChain(model.density, shapes, self.num_continuous, guarded=True, noted=noted)
+        self.evaluator: Ladder = WatchedLadder(function, points[:3], "The model")
+        self._find_probes(points, starts)
+
+    def _find_probes(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
+        valid = self.log_p(points).isfinite()
+        if valid[:3].all():
+            self.probes = points[valid]
+            return
+        spread = self.spread()
+        guesses = torch.cat([points, spread.guesses(32)])
+        if starts is not None:
+            guesses = torch.cat([self.unconstrain(starts, 2, "init"), guesses])
+        self.probes = valid_positions(self, spread, guesses, 4, self.faults)
+        if len(self.probes) == 0:
+            raise inspection.no_valid_start(self.model, guesses[:16])
+        self._check(self.probes)
+
+    def _draw(self, count: int, from_prior: bool = False) -> Tensor:
+        """Positions from the prior, or alternately from there and near the origin."""
+        guesses = [partial(self.model.guess, from_prior or i % 2 == 1) for i in range(count)]
+        with torch.no_grad():
+            return torch.stack([_until_defined(guess) for guess in guesses]).to(self.probes)
+
+    def spread(self) -> Spread:
+        runs = _FEWEST_PRIOR_RUNS if len(self.model.first.masks) > _MANY_SITES else _PRIOR_RUNS
+        count = max(2, min(_DRAWS_PER_RUN, _PRIOR_NUMBERS // (runs * self.dim)))
+        with torch.no_grad():
+            found = [_until_defined(partial(self.model.prior_draws, count)) for _ in range(runs)]
+        joint, draws = (torch.cat(part).to(self.probes) for part in zip(*found, strict=True))
+        return Spread.of(draws, joint, self.num_continuous)
+
+    def _sites_with_moving_bounds(self, point: Tensor) -> set[str] | None:
+        """On any path that is recorded. None if none can be."""
+        if (traced := self.evaluator.rung.traced()) is None:
+            return inspection.moving(self.model.bounds_at, point)
+        return {name for name in self.model.discrete.shapes if not traced.is_fixed[BOUNDS + name]}
+
+    def discrete_range(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each discrete coordinate's bounds: infinite where there are none, or they move."""
+        model, layout = self.model, self.model.discrete
+        promised, model.promised_bounds = model.promised_bounds, {}
+        with torch.no_grad():
+            runs = [model.bounds_at(point) for point in (*points, *self._draw(4, from_prior=True))]
+        seen = torch.stack([layout.join(run, points, (2,)) for run in runs])
+        fixed = (seen == seen[0]).all(0).all(0)
+        varying = self._sites_with_moving_bounds(points[0])
+        fixed[layout.columns(list(varying or ()))] = False  # a bound may move only rarely
+        bounds = torch.where(fixed, seen[0], seen.new_tensor([[-torch.inf], [torch.inf]]))
+        if varying is None and self.method == "loop" or self.evaluator.lacks_paths:
+            model.promised_bounds = layout.split(bounds.cpu())
+            if not promised or not layout.join(promised, bounds, (2,)).equal(bounds):
+                self.evaluator.forget_stragglers()  # whose paths were not held to these bounds
+        return bounds[0], bounds[1]
+
+    def reparameterised(self, how: Reparameterisation) -> "ModelTarget":
+        if how.has_centring_of(self.reparameterisation):
+            return self
+        other = copy.copy(self)
+        other.reparameterisation = Reparameterisation(how.centring)
+        other.model = copy.copy(self.model)
+        other.model.bound = copy.copy(self.model.bound)
+        other.model.bound.centring = how.centring
+        for cached in ("_inverse", "has_gradient"):
+            vars(other).pop(cached, None)
+        with seeded(0):
+            other._batch(torch.cat([other.converted(self, self.probes), other._draw(3)]), None)
+        return other
+
+    def converted(self, source: Target, positions: Tensor) -> Tensor:
+        """These coordinates, from those of another form of the same model."""
+        sites = source.state(positions).sites
+        return self.positions_of(sites[:, : self.sites.only(self.latent).size])
+
+    def hierarchical_sites(self) -> list[str]:
+        """The location-scale latents whose scale depends on other latents."""
+        if self.method == "loop" or self.num_continuous < self.dim or len(self.latent) < 2:
+            return []
+        first, *others = (self.model.laws_at(point) for point in self.probes[:3])
+        return [n for n in first if any(not first[n][2].equal(other[n][2]) for other in others)]
+
+    def site_columns(self) -> Tensor:
+        """For each discrete coordinate, its column among the sites; -1 if it is not one itself."""
+        columns = torch.full((self.model.discrete.size,), -1)
+        for name, own in self.model.discrete.split(columns).items():
+            if self.model.latents[name].is_own_coordinates:
+                own.copy_(self.sites.columns([name]))
+        return columns
+
+    def placeholders(self) -> dict[str, Tensor]:
+        return {n: s.placeholders() for n, s in self.model.latents.items() if s.live is not None}
+
+    def terms(self, position: Tensor) -> Sequence[Tensor]:
+        """The log density, and the elementwise terms that add up to it."""
+        return self.evaluator(position, ("log_p", "terms"))
 
     @property
-    def size(self) -> int:
-        return math.prod(self.free_shape) if self.live is None else int(self.live.sum())
+    def whole_tape(self) -> Traced | None:
+        """The recording, if there is one that every chain follows."""
+        return None if self.evaluator.lacks_paths else self.evaluator.rung.traced()
 
-    @property
-    def is_own_coordinates(self) -> bool:
-        return self.kind is Integers and self.live is None
+    def dependence(self, continuous: bool = False) -> Dependence | None:
+        """What the `terms` depend on, as `Traced.dependence` gives it. None without a tape."""
+        traced = self.whole_tape
+        return None if traced is None else traced.dependence("terms", continuous)
 
-    def pack(self, free: Tensor) -> Tensor:
-        whole = free.expand(self.free_shape).reshape(-1)
-        return whole if self.live is None else whole[self.live.flatten().nonzero()[:, 0]]
+    def faults(self, position: Tensor) -> Tensor:
+        log_p, terms = self.terms(position)
+        return (~terms.isfinite()).sum(1) + ~log_p.isfinite()
 
-    def pack_rows(self, free: Tensor) -> Tensor:
-        rows = free.reshape(len(free), -1)
-        return rows if self.live is None else rows[:, self.live.flatten().cpu()]
+    def logarithmic_columns(self) -> Tensor:
+        names = [name for name, latent in self.model.latents.items() if latent.kind.logarithmic]
+        return self.coordinates.columns(names)
 
-    def from_pyro(self, name: str, value: Tensor) -> Tensor:
-        """Packed coordinates from an unconstrained value in Pyro's own convention."""
-        shape = self.shape if self.kind is Circle else self.free_shape
-        if value.shape != shape:
-            raise ValueError(
-                f"initial_params must give site {name!r} an unconstrained value of shape "
-                f"{[*shape]}, got {[*value.shape]}"
-            )
-        return self.pack(self.kind.from_pyro(value))
+    def bounded_columns(self) -> Tensor:
+        """Those that are the log or logit of an element, or of a share in a simplex."""
+        names = [name for name, latent in self.model.latents.items() if latent.kind is Simplex]
+        return torch.cat([self.logarithmic_columns(), self.coordinates.columns(names)])
 
-    def placeholders(self) -> Tensor:
-        """Which elements of the value are padding, and so mean nothing."""
-        live = torch.ones((), dtype=torch.bool) if self.live is None else self.live
-        while live.dim() and live.shape != self.shape[: live.dim()]:
-            live = live.any(-1)
-        return ~pad_right(live, len(self.shape) - live.dim()).expand(self.shape)
+    def positions_of(self, latent_values: Tensor) -> Tensor:
+        if not hasattr(self, "_inverse"):
+            width = latent_values.shape[1]
+            function = OneChain(self.model.position_of, {"position": (self.dim,)}, width)
+            self._inverse = Ladder(function, latent_values[:3], None)
+        return self._inverse(latent_values, ("position",))[0]
 
-    def unpack(self, packed: Tensor) -> Tensor:
-        if self.live is None:
-            return packed.reshape(self.free_shape)
-        places = self.live.flatten().cumsum(0).reshape(self.free_shape) * self.live
-        return torch.cat([packed.new_full((1,), self.filler), packed])[places]
+    def _check(self, points: Tensor) -> None:
+        padding.refuse_used_padding(self.model, points)
+        self.evaluator.audit(points)
 
-
-def prior_draw(fn: Any, chart: Chart) -> Tensor | None:
-    if not all(
-        flag.all() for flag in parameter_flags(peel(fn).base)
-    ):  # a rejection sampler would not end
-        return None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return unrejected(fn).sample().detach().expand(chart.shape)
-    except (NotImplementedError, RuntimeError, ValueError):  # improper, or absurd parameters
-        return None
-
-
-def _example(fn: Any) -> Tensor:
-    """A tensor with the dtype and device of a value of `fn`, when none can be drawn."""
-    base = peel(fn).base
-    found = [item for item in vars(base).values() if isinstance(item, Tensor)]
-    like = next((item for item in found if item.is_floating_point()), torch.empty(0))
-    return like.long() if isinstance(base, torch.distributions.Categorical) else like
-
-
-def _guess(chart: Chart, draw: Tensor | None, from_prior: bool) -> Tensor:
-    """Free coordinates: of a draw from the prior if wanted and usable, or else near the origin."""
-    free = 4 * torch.rand(chart.free_shape, dtype=torch.float64) - 2
-    if isinstance(chart, Integers):
-        free = free.round().minimum(chart.upper.cpu()).maximum(chart.lower.cpu())
-    if draw is None or not (from_prior or chart.discrete):
-        return free
-    try:
-        drawn = chart.inverse(draw.double() if chart.discrete else draw).to(free)
-    except torch.linalg.LinAlgError:
-        return free
-    return torch.where(drawn.isfinite(), drawn, free)
-
-
-def _free_draws(fn: Any, chart: Chart, count: int) -> Tensor | None:
-    """The coordinates of `count` draws, where both `fn` and `chart` can work in a batch."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            drawn = unrejected(fn).sample((count,)).detach()
-        free = chart.inverse(drawn.double() if chart.discrete else drawn)
-    except (NotImplementedError, RuntimeError, ValueError, TypeError, IndexError):
-        return None
-    return free.double().cpu() if free.shape == (count, *chart.free_shape) else None
-
-
-def _value(latent: Latent, chart: Chart, free: Tensor) -> Supplied:
-    # A discrete site's coordinate is already exact, and a continuous one's chart may hold
-    # parameters in the site's own precision.
-    free = free.to(latent.device, free.dtype if latent.discrete else latent.dtype)
-    value, volume = chart.forward(free)
-    if volume is not None and latent.live is not None:
-        live, terms = latent.live.to(free.device), volume.defined()
-        while live.dim() > terms.dim():
-            live = live.any(-1)
-        volume = Term(torch.where(live, terms, 0.0), [])
-    return Supplied(value.to(latent.dtype), volume, free)
-
-
-class FlatModel:
-    """The sites found in one run of a model, to which every later run is held."""
-
-    def __init__(self, bound: BoundModel) -> None:
-        self.bound = bound
-        self.latents: dict[str, Latent] = {}
-        self.promised_bounds: dict[str, Tensor] = {}  # what moves assume of discrete sites
-        free: dict[str, Tensor] = {}
-
-        def supply(name: str, fn: Any, chart: Chart) -> Supplied:
-            draw = prior_draw(fn, chart)
-            like = _example(fn) if draw is None else draw
-            kind = like.dtype, like.device, chart.discrete, type(chart)
-            self.latents[name] = Latent(chart.shape, chart.free_shape, *kind)
-            free[name] = _guess(chart, draw, from_prior=False)
-            return _value(self.latents[name], chart, free[name])
-
-        self.first = bound.run(supply)
-        values = {name: torch.as_tensor(value) for name, value in self.first.values.items()}
-        self.sites = Layout.of({name: values[name] for name in (*self.latents, *values)})
-        terms = Layout.of({name: t.defined() for name, t in self.first.terms.items()})
-        self._families = terms.families()  # each is one piece of the terms, as it is one operation
-        self.terms = terms.only([name for family in self._families for name in family.shapes])
-        self._lay_out()
-
-    def _lay_out(self) -> None:
-        def layout(discrete: bool) -> Layout:
-            shapes: dict[str, tuple[int, ...]] = {
-                n: (s.size,) for n, s in self.latents.items() if s.discrete == discrete
-            }
-            return Layout(shapes, dict.fromkeys(shapes, torch.float64))
-
-        self.continuous, self.discrete = layout(False), layout(True)
-        self.coordinates = self.continuous | self.discrete
-        if self.coordinates.size == 0:
-            raise ModelError(
-                "The model has no latent site, so there is no posterior to estimate. Leave at "
-                "least one `pyro.sample` without `obs`; a `pyro.param` is held fixed."
-            )
-
-    def keep_only(self, name: str, live: Tensor) -> None:
-        latent = self.latents[name]
-        self.latents[name] = replace(latent, live=live, filler=0.0 if latent.discrete else 1.0)
-        self._lay_out()
-
-    def _run(self, choose: Callable[[str, Any, Chart], Tensor], scored: bool = True) -> Record:
-        def supply(name: str, fn: Any, chart: Chart) -> Supplied:
-            latent = self.latents.get(name)
-            if latent is None:
-                raise ModelError(_VARYING.format(name, "exists"))
-            if (latent.free_shape, latent.discrete) != (chart.free_shape, chart.discrete):
-                raise ModelError(_VARYING.format(name, f"has shape {[*latent.shape]}"))
-            if name in self.promised_bounds:
-                self._hold_to_bounds(name, chart)
-            return _value(latent, chart, latent.unpack(choose(name, fn, chart)))
-
-        record = self.bound.run(supply, scored=scored)
-        for name in record.values.keys() ^ self.sites.shapes.keys():
-            raise ModelError(_VARYING.format(name, "exists"))
-        for name, shape in self.sites.shapes.items():
-            if torch.as_tensor(record.values[name]).shape != shape:
-                raise ModelError(_VARYING.format(name, f"has shape {[*shape]}"))
-        return record
-
-    def _bounds(self, name: str, chart: Any) -> Tensor:
-        return torch.stack([self.latents[name].pack(b.cpu()) for b in (chart.lower, chart.upper)])
-
-    def _hold_to_bounds(self, name: str, chart: Chart) -> None:
-        (lower, upper), (least, most) = self._bounds(name, chart), self.promised_bounds[name]
-        if (lower < least).any() or (upper > most).any():
-            raise ModelError(
-                f"Site {name!r} has a wider range of values on a branch that the pilot did not "
-                "see. Choose its parameters with `torch.where` instead of `if`."
-            )
-
-    def at(
-        self, continuous: Tensor, discrete: Tensor, charts: dict[str, Chart] | None = None
-    ) -> Record:
-        """`charts` is filled in with those of the latents."""
-        free = self.continuous.split(continuous) | self.discrete.split(discrete)
-
-        def choose(name: str, _: Any, chart: Chart) -> Tensor:
-            if charts is not None:
-                charts[name] = chart
-            return free[name]
-
-        return self._run(choose)
-
-    def at_point(self, point: Tensor) -> Record:
-        return self.at(point[: self.continuous.size], point[self.continuous.size :])
-
-    def density(self, continuous: Tensor, discrete: Tensor, names: Names) -> dict[str, Tensor]:
-        charts: dict[str, Chart] = {}
-        record, like = self.at(continuous, discrete, charts), continuous
-        sums = [t.log_prob.sum(dtype=like.dtype).to(like.device) for t in record.terms.values()]
-        total = torch.stack(sums).sum()
-        flags = [flag for term in record.terms.values() for flag in term.flags]
-        outputs = {"log_p": torch.where(always_true(flags, like.device), total, -math.inf)}
-        if "values" in names:
-            outputs["values"] = self.sites.join(record.values, like)
-        if "terms" in names:
-            outputs["terms"] = self._flat_terms(record, like)
-        if names[0].startswith(BOUNDS):
-            outputs |= {BOUNDS + n: self._bounds(n, charts[n]) for n in self.discrete.shapes}
-        return outputs
-
-    def _flat_terms(self, record: Record, like: Tensor) -> Tensor:
-        """The terms of the first run, then the sum of any that only this run has."""
-        terms = {name: like.new_zeros(shape) for name, shape in self.terms.shapes.items()}
-        others = like.new_zeros(1)
-        for name, term in record.terms.items():
-            defined = term.defined()
-            if self.terms.shapes.get(name) == defined.shape:
-                terms[name] = defined
-            else:
-                others = others + defined.sum().to(like)
-        return torch.cat([*(family.join(terms, like) for family in self._families), others])
-
-    def guess(self, from_prior: bool) -> Tensor:
-        free = {}
-
-        def choose(name: str, fn: Any, chart: Chart) -> Tensor:
-            draw = prior_draw(fn, chart) if from_prior or chart.discrete else None
-            free[name] = self.latents[name].pack(_guess(chart, draw, from_prior))
-            return free[name]
-
-        self._run(choose, scored=False)
-        return self.coordinates.join(free, torch.empty(0, dtype=torch.float64))
-
-    def prior_draws(self, count: int) -> tuple[Tensor, Tensor]:
-        """One position from the prior, and `count` draws of each site given its parents there.
-
-        The draws of a continuous site are NaN if it has no prior to draw from.
-        """
-        joint, draws = {}, {}
-
-        def choose(name: str, fn: Any, chart: Chart) -> Tensor:
-            latent = self.latents[name]
-            has_prior = chart.discrete or self.first.masks[name] is not False
-            draw = prior_draw(fn, chart) if has_prior else None
-            joint[name] = latent.pack(_guess(chart, draw, from_prior=True))
-            others = joint[name] if draw is not None or chart.discrete else joint[name] * math.nan
-            draws[name] = others.expand(count, -1)
-            if draw is not None and (free := _free_draws(fn, chart, count)) is not None:
-                free = latent.pack_rows(free)
-                draws[name] = torch.where(free.isfinite(), free, others)
-            return joint[name]
-
-        self._run(choose, scored=False)
-        like = torch.empty(0, dtype=torch.float64)
-        return self.coordinates.join(joint, like, (1,)), self.coordinates.join(
-            draws, like, (count,)
-        )
-
-    def bounds_at(self, point: Tensor) -> dict[str, Tensor]:
-        """The lower and upper bounds of each discrete site's coordinates, as two rows."""
-        free, bounds = self.coordinates.split(point), {}
-
-        def choose(name: str, _: Any, chart: Chart) -> Tensor:
-            if chart.discrete:
-                bounds[name] = self._bounds(name, chart)
-            return free[name]
-
-        self._run(choose, scored=False)
-        return bounds
-
-    def laws_at(self, point: Tensor) -> dict[str, Tensor]:
-        """For each location-scale site, its centred coordinates, location and scale, stacked."""
-        free, laws = self.coordinates.split(point), {}
-
-        def choose(name: str, fn: Any, chart: Chart) -> Tensor:
-            latent, inner = self.latents[name], getattr(chart, "inner", chart)
-            law = location_scale(peel(fn).base, inner)
-            if law is not None and latent.live is None and peel(fn).mask is True:
-                centred = inner.inverse(_value(latent, chart, latent.unpack(free[name])).value)
-                laws[name] = torch.stack(torch.broadcast_tensors(centred, law.loc, law.scale))
-            return free[name]
-
-        self._run(choose, scored=False)
-        return laws
-
-    def position_of(self, latent_values: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
-        values, free = self.sites.only([*self.latents]).split(latent_values), {}
-
-        def choose(name: str, _: Any, chart: Chart) -> Tensor:
-            latent = self.latents[name]
-            value = values[name].to(latent.device, None if latent.discrete else latent.dtype)
-            free[name] = latent.pack(chart.inverse(value))
-            return free[name]
-
-        self._run(choose, scored=False)
-        return {"position": self.coordinates.join(free, latent_values)}
+    def audit(self, points: Tensor) -> None:
+        """`points` are typical of the posterior, so what rounding does there is a concern."""
+        self._check(points)
+        self.concerns = self._repeats + self.evaluator.concerns(points)
+        if self.method != "trace":
+            self.concerns += resolution_concerns(self.model, points)

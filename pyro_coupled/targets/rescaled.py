@@ -110,8 +110,8 @@ class Rescaled(Target):
     def cost(self, grad: bool = False) -> Cost:
         return self.inner.cost(grad) + self._one_way * (2 if grad else 1)
 
-    def _positions(self, latent_values: Tensor) -> Tensor:
-        return self.rescaling.preimage(self.inner._positions(latent_values))
+    def positions_of(self, latent_values: Tensor) -> Tensor:
+        return self.rescaling.preimage(self.inner.positions_of(latent_values))
 
     def spread(self) -> Spread:
         raise NotImplementedError("The search and its verification work in the old coordinates")

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..evaluation.evaluators import Evaluator, Names
+from ..evaluation.native import ROUGH, native_form
 from ..graphs.cost import Cost
-from ..graphs.recording import Untraceable
+from ..graphs.untraceable import Untraceable
+from ..layout import Layout
 from ..randomness import seeded
-from .evaluators import Evaluator, Names
-from .layout import Layout
-from .native import ROUGH, native_form
 from .reparameterisation import Reparameterisation
 from .spread import Spread
 
@@ -167,9 +167,9 @@ class Target(ABC):
     def unconstrain(self, sites: Mapping[str, Any], count: int, argument: str) -> Tensor:
         """Positions from `count` values of each latent site."""
         flat = checked_join(self.sites.only(self.latent), sites, count, argument, self.probes)
-        return self._positions(flat)
+        return self.positions_of(flat)
 
-    def _positions(self, latent_values: Tensor) -> Tensor:
+    def positions_of(self, latent_values: Tensor) -> Tensor:
         return latent_values
 
     @abstractmethod

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..moves.conditionals import Conditionals
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from .adapt.geometry import Fitted
 from .summing import guarded
 

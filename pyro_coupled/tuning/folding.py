@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..targets.charts import Identity, OpenRange, Range, Simplex
-from ..targets.model_target import ModelTarget
+from ..coordinates.charts import Identity, OpenRange, Range, Simplex
+from ..targets.model import ModelTarget
 from ..targets.reduced.symmetries import Relabelling, Symmetry
 from ..targets.reduced.target import ReducedTarget
 from ..targets.reparameterisation import Reduction

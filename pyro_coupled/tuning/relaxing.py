@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.reduced.target import ReducedTarget
 from ..targets.reparameterisation import Reduction
 from ..targets.target import Target

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..graphs.dependence import Dependence
 from ..graphs.sets import Numbers, spans
 from ..moves.discrete import Colour
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 
 _LARGEST_TABLE = 128  # values of a support that is enumerated
 _SHORT_TABLE = 8  # every member of a colour pays for its longest table, so short ones keep apart

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..graphs.dependence import Dependence
-from ..targets.model_target import ModelTarget
+from ..targets.model import ModelTarget
 from ..targets.reduced.elimination import TooLarge
 from ..targets.reduced.summation import Summation, terms_in_pieces
 from ..targets.reduced.target import ReducedTarget

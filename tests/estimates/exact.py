@@ -8,8 +8,8 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled.estimates.record import Atoms, PairRecord
+from pyro_coupled.layout import Layout
 from pyro_coupled.result import Settings
-from pyro_coupled.targets.layout import Layout
 
 SHIFT = 2.0  # of the starting law from the target, in every coordinate
 

@@ -6,8 +6,8 @@ import torch
 from pyro_coupled.estimates.record import PairRecord
 from pyro_coupled.estimates.reliability import concerns
 from pyro_coupled.estimates.weights import Schedule
+from pyro_coupled.layout import Layout
 from pyro_coupled.randomness import seeded
-from pyro_coupled.targets.layout import Layout
 
 PAIRS = 400
 

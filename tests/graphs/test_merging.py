@@ -3,10 +3,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from pyro_coupled.models.run import BoundModel
 from pyro_coupled.randomness import seeded
 from pyro_coupled.runs.compute import borrowed_process
-from pyro_coupled.targets.model_run import BoundModel
-from pyro_coupled.targets.model_target import ModelTarget
+from pyro_coupled.targets.model import ModelTarget
 
 
 def hidden_markov(y):

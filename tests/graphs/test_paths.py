@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import pyro_coupled as pc
 from pyro_coupled.engine.session import Engine, running_on
+from pyro_coupled.evaluation import ladder
+from pyro_coupled.evaluation.counting import at_remote_points
 from pyro_coupled.randomness import seeded
-from pyro_coupled.targets import ladder
-from pyro_coupled.targets.counting import at_remote_points
 from tests.runs.cases import assert_same
 from tests.targets.reference import looped_target_of, target_of
 from tests.tuning.answers import assert_mean, estimate
@@ -160,7 +160,7 @@ def test_a_path_first_met_in_mid_run_is_recorded_then(monkeypatch):
 
 
 def test_a_search_follows_an_endless_loop_only_so_far(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.targets.stragglers._MOST_REMOTE_OPERATIONS", 1000)
+    monkeypatch.setattr("pyro_coupled.evaluation.stragglers._MOST_REMOTE_OPERATIONS", 1000)
     target = target_of(model_of(far_out))
     points = torch.ones(500, 4, dtype=torch.float64)
     points[:, 0] = torch.logspace(12, 0, 500)
@@ -189,7 +189,7 @@ def test_a_block_does_not_depend_on_the_paths_that_its_process_met_before(tmp_pa
     monkeypatch.setattr("pyro_coupled.runs.blocks._BLOCK_SECONDS", 0.0)
     monkeypatch.setattr("pyro_coupled.runs.job.seat_count", lambda *_: 64)
     monkeypatch.setattr(ladder.Ladder, "_add_paths", add_a_few_paths)
-    monkeypatch.setattr("pyro_coupled.targets.stragglers._MOST_REMOTE_OPERATIONS", 0)
+    monkeypatch.setattr("pyro_coupled.evaluation.stragglers._MOST_REMOTE_OPERATIONS", 0)
     monkeypatch.setattr("pyro_coupled.graphs.paths._SPARE_PATHS", 0)
     options = {"num_pairs": 256, "burn_in": 0, "horizon": 20, "checkpoint": tmp_path}
     whole = estimate(staircase, **options)

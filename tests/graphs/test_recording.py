@@ -6,7 +6,8 @@ from hypothesis import given
 
 from pyro_coupled.graphs.aliases import Aliases
 from pyro_coupled.graphs.memory import Memory
-from pyro_coupled.graphs.recording import Untraceable, record
+from pyro_coupled.graphs.recording import record
+from pyro_coupled.graphs.untraceable import Untraceable
 from tests.graphs.programs import CHAINS, assert_batches, examples, numbers, steps
 
 VIEWS = [

@@ -18,7 +18,7 @@ def compilations(monkeypatch):
         return graph.forward
 
     monkeypatch.setattr("pyro_coupled.runs.jit.uses_engine", lambda _: False)
-    monkeypatch.setattr("pyro_coupled.targets.native.current", lambda: None)
+    monkeypatch.setattr("pyro_coupled.evaluation.native.current", lambda: None)
     monkeypatch.setattr(compiling, "_COMPILED", type(compiling._COMPILED)())
     monkeypatch.setattr(torch, "compile", lambda f, **_: real(f, fullgraph=True, backend=backend))
     return graphs

@@ -11,6 +11,7 @@ import torch
 import pyro_coupled as pc
 from pyro_coupled import batches, devices, mcmc, randomness
 from pyro_coupled.estimates.weights import Schedule
+from pyro_coupled.evaluation.traced import Traced
 from pyro_coupled.graphs.cost import Cost
 from pyro_coupled.moves.discrete import DiscreteSweep
 from pyro_coupled.moves.jump import JumpOrWalk
@@ -22,7 +23,6 @@ from pyro_coupled.runs.job import Job, Tally
 from pyro_coupled.runs.memory import check_fits
 from pyro_coupled.runs.seats import line_up
 from pyro_coupled.scales import Dense
-from pyro_coupled.targets.traced import Traced
 from tests.runs.cases import DATA, location, sampler, standard_normal, walk
 from tests.runs.host import HostWatch
 from tests.tuning.answers import assert_mean, estimate

@@ -9,9 +9,9 @@ from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 
 import pyro_coupled as pc
+from pyro_coupled.models.run import BoundModel
 from pyro_coupled.randomness import seeded
-from pyro_coupled.targets.model_run import BoundModel
-from pyro_coupled.targets.model_target import ModelTarget
+from pyro_coupled.targets.model import ModelTarget
 
 
 def target_of(model, *args, **kwargs):

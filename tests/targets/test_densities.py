@@ -8,8 +8,8 @@ from pyro.infer.mcmc.util import initialize_model
 from torch import tensor
 
 import pyro_coupled as pc
+from pyro_coupled.layout import Layout
 from pyro_coupled.targets.densities import LogProbTarget, PotentialTarget
-from pyro_coupled.targets.layout import Layout
 from tests.targets.reference import points
 
 X = points(1.0, -1.0, 2.0)

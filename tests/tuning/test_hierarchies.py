@@ -3,9 +3,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_coupled.targets import centring
-from pyro_coupled.targets.model_run import BoundModel
-from pyro_coupled.targets.model_target import ModelTarget
+from pyro_coupled.coordinates import centring
+from pyro_coupled.models.run import BoundModel
+from pyro_coupled.targets.model import ModelTarget
 from pyro_coupled.targets.reparameterisation import Reparameterisation
 from tests.tuning.answers import assert_mean, estimate
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...evaluation.traced import Traced
 from ...graphs.dependence import Dependence
 from ...graphs.tape import Node, Tape, op_name
-from ..traced import Traced
 from .elimination import Elimination, Factor, Scope, TooLarge, table_strides
 
 _MOST_NUMBERS, _MOST_PIECES = 2**23, 24

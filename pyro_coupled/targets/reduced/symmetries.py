@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..charts import Simplex
+from ...coordinates.charts import Simplex
 
 _NEVER = -1e30  # a log weight
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ...errors import StorageError
+from ...evaluation.evaluators import Names, OneChain
+from ...evaluation.ladder import Ladder
 from ...graphs.dependence import Dependence
 from ...graphs.twins import with_float_twins
+from ...layout import Layout
 from ...randomness import seeded, uniform_like
-from ..evaluators import Names, OneChain
-from ..ladder import Ladder
-from ..layout import Layout
-from ..model_target import ModelTarget
+from ..model import ModelTarget
 from ..reparameterisation import Reduction, Reparameterisation
 from ..spread import Spread
 from ..target import Reading, State, Target, zero_if_undefined
@@ -232,8 +232,8 @@ class ReducedTarget(ModelTarget):
             return positions
         return torch.vmap(self._parts.preferred)(*positions.tensor_split([self.num_continuous], 1))
 
-    def _positions(self, latent_values: Tensor) -> Tensor:
-        return self.preferred(self.reduced(self.whole._positions(latent_values)))
+    def positions_of(self, latent_values: Tensor) -> Tensor:
+        return self.preferred(self.reduced(self.whole.positions_of(latent_values)))
 
     def spread(self) -> Spread:
         if self._parts.has_spare:
@@ -276,7 +276,7 @@ class ReducedTarget(ModelTarget):
         with seeded(0):
             self._reader.audit(self._with_uniforms(points))
             draws = self.read(points).draw[:, : self.sites.only(self.latent).size]
-        positions = self.whole._positions(draws)
+        positions = self.whole.positions_of(draws)
         positions = positions[positions.isfinite().all(1)]
         if len(positions):
             self.whole.audit(positions)

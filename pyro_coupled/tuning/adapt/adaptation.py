@@ -9,7 +9,7 @@ from torch import Tensor
 from ... import batches
 from ...engine.session import current
 from ...scales import Scale
-from ...targets.model_target import ModelTarget
+from ...targets.model import ModelTarget
 from ...targets.reparameterisation import Reparameterisation
 from ...targets.rescaled import rescaled, unrescaled
 from ...targets.target import Target

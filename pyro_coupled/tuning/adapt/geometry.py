@@ -13,7 +13,7 @@ from ...moves.move import Block, Move
 from ...proposals.mixture import HEAVY_SHARE, Mixture
 from ...runs.starts import Starts
 from ...scales import Diagonal, Scale
-from ...targets.model_target import ModelTarget
+from ...targets.model import ModelTarget
 from ...targets.rescaled import unrescaled
 from ...targets.target import State, Target
 from ..structure import can_jump, colours

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...targets.centring import best_weights
-from ...targets.model_target import ModelTarget
+from ...coordinates.centring import best_weights
+from ...targets.model import ModelTarget
 
 _FEWEST_DRAWS, _MOST_DRAWS, _SITE_RUNS = 24, 48, 400  # each draw takes a plain run of the model
 _LEAST_CHANGE = 0.3  # of a site's weights; less does not repay recording the model again

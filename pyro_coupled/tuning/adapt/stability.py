@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ModelError
-from ...targets.model_target import ModelTarget
+from ...targets.model import ModelTarget
 from ...targets.target import Target
 from .population import Stage
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...scales import Dense, Diagonal, Scale
-from ...targets.model_target import ModelTarget
+from ...targets.model import ModelTarget
 from ...targets.rescaling import Compression, Rescaling
 from ...targets.target import Target
 from ..meter import Meter

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...errors import ModelError
+from ...evaluation.counting import at_remote_points
 from ...graphs.cost import Cost
-from ...targets.counting import at_remote_points
 from ...targets.target import Target
 from ..meter import Meter
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...moves.discrete import DiscreteSweep
-from ...targets.model_target import ModelTarget
-from ...targets.search import valid_positions
+from ...targets.model import ModelTarget
 from ...targets.spread import Spread
 from ...targets.target import Target
+from ...targets.valid_points import valid_positions
 from ..meter import Meter
 from ..structure import colours, find_structure
 from .basins import MOST_MODES, Basins, group

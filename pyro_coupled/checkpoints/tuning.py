@@ -1,0 +1,45 @@
+"""The pilot's outcome in a checkpoint, and the target that it was found for."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..randomness import seeded
+from ..targets.reduced.target import reduced
+from ..targets.rescaled import rescaled
+from ..targets.target import Target
+from ..tuning.choose.choice import Part
+from ..tuning.pilot import Findings
+from ..tuning.size.sizing import Plan
+from .folder import Checkpoint
+from .records import as_stored, restored
+from .version_1 import migrated
+
+
+class Recalled(NamedTuple):
+    target: Target  # in the coordinates of the findings
+    findings: Findings
+    plan: Plan
+
+
+def stored_tuning(findings: Findings, plan: Plan) -> dict[str, Any]:
+    return {"findings": as_stored(findings), "plan": as_stored(plan)}
+
+
+def recalled_tuning(
+    checkpoint: Checkpoint, request: dict[str, Any], target: Target, parts: Sequence[Part]
+) -> Recalled | None:
+    """None if the folder is empty. Raises `StorageError` if it holds another run."""
+    if not (manifest := checkpoint.recall(request, target.device)):
+        return None
+    if checkpoint.version == 1:
+        findings, plan = migrated(manifest, parts)
+    else:
+        findings, plan = restored(manifest["findings"]), restored(manifest["plan"])
+    how = findings.reparameterisation
+    target = target.reparameterised(how)
+    if findings.path_examples is not None:
+        with seeded(0):
+            target.evaluator.keep_to(findings.path_examples)
+    target = rescaled(reduced(target, how.reduction), how.rescaling)
+    checkpoint.check_target(target)
+    return Recalled(target, findings, plan)

@@ -1,0 +1,1 @@
+"""Free coordinates for the support of a site."""

@@ -1,0 +1,252 @@
+"""A function's tensor operations, recorded once and replayed for all chains together."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import batches
+from ..graphs.batching import batch
+from ..graphs.cancellation import ALLOWED_NOISE, GAMMAS, discounted, with_noise
+from ..graphs.collector import collector_paused
+from ..graphs.cost import Cost, tape_cost
+from ..graphs.dependence import Dependence, conjuncts, dependence
+from ..graphs.failures import RAISING
+from ..graphs.hoisting import hoisted
+from ..graphs.merging import merged
+from ..graphs.paths import Paths
+from ..graphs.precision import Promotion, widest_dtype
+from ..graphs.recording import record
+from ..graphs.rough import rough
+from ..graphs.tape import Node, Tape, op_name
+from ..graphs.ties import Law, Ties
+from ..graphs.toeplitz import with_convolutions
+from ..graphs.unbinding import with_unbinds
+from ..graphs.untraceable import Untraceable
+from ..scoring import gamma
+from .evaluators import Evaluator, Names, OneChain
+from .native import ROUGH
+
+aten = torch.ops.aten
+
+
+def _unless(tape: Tape, condition: Any, output: Any, otherwise: float) -> Any:
+    """`output` where `condition` holds. Any new node is appended to `tape`."""
+    if isinstance(condition, Tensor) and bool(condition.all()):
+        return output
+    filler = torch.tensor(otherwise, dtype=output.dtype, device="cpu")
+    arguments = condition, output, filler
+    tape.nodes.append(Node(aten.where.self, arguments, {}, tuple(output.shape), output.dtype))
+    return tape.nodes[-1]
+
+
+def _unmasked(log_p: Any) -> tuple[Any, Any]:
+    """A density that is `where(defined, total, a constant)`, as those two."""
+    if isinstance(log_p, Node) and op_name(log_p.op) == "where":
+        defined, total, otherwise = log_p.args
+        if isinstance(total, Node) and isinstance(otherwise, Tensor) and not total.shape:
+            return defined, total
+    return torch.tensor(True, device="cpu"), log_p
+
+
+def first_path(function: OneChain, example: Tensor) -> Paths:
+    names = (*function.noted, *function.shapes)
+
+    def outputs(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
+        found = function.call(continuous, discrete, names)
+        return [found[name] for name in names]
+
+    return Paths(outputs, example.tensor_split([function.num_continuous]), len(function.noted))
+
+
+def paths_of(function: OneChain, example: Tensor, others: Sequence[Tensor]) -> Paths:
+    """Those that the points take, and any more that can be listed."""
+    split = [function.num_continuous]
+    with collector_paused():
+        paths = first_path(function, example)
+        if not paths.is_straight:
+            for point in others:
+                with suppress(torch.linalg.LinAlgError):
+                    paths.follow(point.tensor_split(split))
+            paths.explore()
+    return paths
+
+
+class Traced(Evaluator):
+    method = "trace"
+
+    @collector_paused()
+    def __init__(self, function: OneChain, example: Tensor, paths: Paths | None = None) -> None:
+        self.names, self.split = tuple(function.shapes), function.num_continuous
+        self._example, self.examples = example, example[None]
+        paths = paths or paths_of(function, example, ())
+        self.native, self.has_every_path = paths.tape()
+        self.is_fixed = dict(zip(function.noted, paths.fixed_notes(), strict=True))
+        self.function, self._dtype = function, widest_dtype(self.native)
+        self.promotion = Promotion(self.native, self._ties(), self._dtype, example.device)
+        inputs = example.to(self._dtype).tensor_split([self.split])
+        self.promoted = self._for_autograd = with_unbinds(
+            merged(hoisted(self.promotion.tape), inputs)
+        )
+        if convolved := with_convolutions(self.promoted):
+            with torch.no_grad():
+                again = record(convolved.function(), inputs)
+            self._for_autograd = convolved
+            self.promoted = Tape(again.inputs, again.nodes, again.outputs[:-1])
+        self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
+        self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
+        self._may_cancel = function.guarded and any(
+            op_name(node.op) in GAMMAS and node.author != gamma.__name__
+            for node in self.native.nodes
+        )
+        self._programs: dict[Names, tuple[Callable[..., Any], Cost]] = {}
+
+    def _ties(self) -> Ties:
+        stepwise, otherwise = self.function.stepwise, Law.MIXED
+        if stepwise is None:
+            stepwise = torch.arange(len(self._example), device="cpu") >= self.split
+            otherwise = Law.SMOOTH
+        parts = dict(zip(self.native.inputs, stepwise.tensor_split([self.split]), strict=True))
+        return Ties(self.native, self._dtype, parts, otherwise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_programs": {}, "native": None, "promotion": None}
+
+    def traced(self) -> "Traced":
+        return self
+
+    def to(self, device: torch.device) -> None:
+        """Move the programs already built, without evaluating anything."""
+        tapes = {names: batch(self.tape(names)) for names in self._programs}
+        for names, tape in tapes.items():
+            self._programs[names] = tape.to(None, device).function(), tape_cost(tape)
+
+    def tape(self, names: Names) -> Tape:
+        """The one-chain tape of `names`. Where a check or a factorisation fails, log_p is -inf."""
+        if names == ROUGH:
+            slope = self._differentiated.outputs[-2]
+            return rough(self._differentiated.pruned([slope]), self._example.device)
+        whole = self._differentiated if "grad" in names else self.promoted
+        tape, count = Tape(whole.inputs, [*whole.nodes], []), len(self.names)
+        outputs = dict(zip(self.names, whole.outputs, strict=False))
+        if "log_p" in names:
+            if self._may_cancel and isinstance(log_p := outputs["log_p"], Node):
+                tape, outputs["log_p"] = discounted(tape, log_p)
+            outputs["log_p"] = _unless(tape, whole.outputs[count], outputs["log_p"], -math.inf)
+        if "grad" in names:
+            defined, slope = whole.outputs[count + 1 : count + 3]
+            outputs["grad"] = _unless(tape, defined, slope, 0.0)
+        return tape.pruned([outputs[name] for name in names])
+
+    @cached_property
+    @collector_paused()
+    def _differentiated(self) -> Tape:
+        """The outputs of `promoted`, then where the density is defined, and its slope if it is.
+
+        Masking the slope afterwards lets one pass over the data give both density and gradient.
+        """
+        tape, place = self._for_autograd, self.names.index("log_p")
+        replay = Tape(tape.inputs, tape.nodes, [*tape.outputs, *_unmasked(tape.outputs[place])])
+        function = replay.function()
+
+        def both(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
+            *outputs, total = function(continuous, discrete)
+            if not total.requires_grad:
+                return [*outputs, torch.zeros_like(continuous)]
+            return [*outputs, *torch.autograd.grad(total, continuous)]
+
+        example = self._example.to(self._dtype)
+        continuous = example[: self.split].clone().requires_grad_()
+        with torch.enable_grad():
+            return record(both, [continuous, example[self.split :]])
+
+    @collector_paused()
+    def dependence(self, name: str, continuous: bool) -> Dependence:
+        """Of the output `name`, then of each check that can fail, on the discrete coordinates.
+
+        With `continuous`, it is on all the coordinates.
+        """
+        tape = self.promoted
+        outputs = [tape.outputs[self.names.index(name)], *conjuncts(tape.outputs[-1])]
+        sources = tape.inputs if continuous else tape.inputs[1:]
+        return dependence(Tape(tape.inputs, tape.nodes, outputs), sources)
+
+    def is_differentiable(self) -> bool:
+        try:
+            return bool(self._differentiated.outputs)
+        except (Exception, Untraceable):  # an operation with no derivative
+            return False
+
+    def _program(self, names: Names) -> tuple[Callable[..., Any], Cost]:
+        if names not in self._programs:
+            with collector_paused():
+                tape = batch(self.tape(names))
+                self._programs[names] = tape.function(), tape_cost(tape)
+        return self._programs[names]
+
+    def replay(self, tape: Tape, points: Tensor) -> list[Tensor]:
+        """Every output of a one-chain tape, chain by chain."""
+        run, rows = tape.function(), []
+        for point in points.to(tape.inputs[0].dtype):
+            try:
+                *outputs, sound = (
+                    o.to(point.device) for o in run(*point.tensor_split([self.split]))
+                )
+            except torch.linalg.LinAlgError:
+                rows.append([self.function.undefined(point, name) for name in self.names])
+                continue
+            if "log_p" in self.names:
+                place = self.names.index("log_p")
+                outputs[place] = torch.where(sound, outputs[place], -math.inf)
+            rows.append(outputs)
+        return [torch.stack(output).to(points) for output in zip(*rows, strict=True)]
+
+    def noise(self) -> Callable[[Tensor], Tensor] | None:
+        """What `lgamma` terms may add to the log density at a point, if it has any to doubt."""
+        log_p = self.promoted.outputs[self.names.index("log_p")] if self._may_cancel else None
+        tape, noise = with_noise(self.promoted, log_p) if isinstance(log_p, Node) else (None, None)
+        if tape is None or noise is None:
+            return None
+        run = tape.pruned([noise]).function()
+
+        def at(point: Tensor) -> Tensor:
+            try:
+                return run(*point.to(self._dtype).tensor_split([self.split]))[0]
+            except torch.linalg.LinAlgError:
+                return point.new_zeros(())
+
+        return at
+
+    def is_quiet(self, points: Tensor) -> Tensor:
+        """By point. Elsewhere the log density is discounted noise, on which no two forms agree."""
+        if (noise := self.noise()) is None:
+            return torch.ones(len(points), dtype=torch.bool, device=points.device)
+        return torch.stack([noise(point) < ALLOWED_NOISE for point in points]).to(points.device)
+
+    def breaks_a_tie(self, point: Tensor) -> bool:
+        try:
+            return self.promotion.breaks_a_tie(*point.tensor_split([self.split]))
+        except torch.linalg.LinAlgError:
+            return False
+
+    def evaluate(self, points: Tensor, names: Names) -> tuple[Tensor, ...]:
+        dtype = torch.float32 if names == ROUGH else self._dtype
+        if points.dtype != dtype:
+            return tuple(found.to(points.dtype) for found in self.evaluate(points.to(dtype), names))
+        columns = points.T.contiguous()
+        try:
+            outputs = self._program(names)[0](columns[: self.split], columns[self.split :])
+        except torch.linalg.LinAlgError:  # some factorisations can only fail for the whole batch
+            if "log_p" not in self.names:
+                raise
+            if len(points) == 1:
+                return tuple(self.function.undefined(points[0], name)[None] for name in names)
+            return batches.join([self.evaluate(half, names) for half in points.chunk(2)])
+        return tuple(output.t() for output in outputs)
+
+    def plain_cost(self, names: Names) -> Cost:
+        return self._program(names)[1]
