@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+_QUOTED_CHARACTERS = 200
+
 
 class ModelError(ValueError):
     """The model cannot be sampled. The message names the site or plate, and the remedy."""
@@ -52,6 +54,15 @@ class ReliabilityWarning(UserWarning):
 
 class PerformanceWarning(UserWarning):
     """The answer is right, but it comes by a slower path than usual."""
+
+
+def brief(error: BaseException) -> str:
+    """Its kind and the start of its message, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:_QUOTED_CHARACTERS]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -44,6 +44,8 @@ from .tuning.options import Options
 from .tuning.pilot import Pilot, Tuned, unverified_draws
 from .tuning.size.sizing import Plan
 
+_VARIANCE_NUMBERS = 2**23  # of the draws that one batch of `asymptotic_variance` keeps
+
 
 def _kernel_of(model_or_kernel: Any) -> Kernel:
     if isinstance(model_or_kernel, MCMCKernel | CoupledKernel) or not callable(model_or_kernel):
@@ -302,7 +304,7 @@ class UnbiasedMCMC:
         job, result = self._last
         width = job.quantities.layout.size + job.move.target.dim
         check_fits(num_replicates, width, 0, job.move.target.device)
-        size = max(1, min(job.seats // 4, 2**23 // (width * job.schedule.length)))
+        size = max(1, min(job.slots // 4, _VARIANCE_NUMBERS // (width * job.schedule.length)))
         sizes = [min(size, num_replicates - done) for done in range(0, num_replicates, size)]
         seed = derive_seed(result.settings.seed, "asymptotic variance")
         with borrowed_process(job.default_dtype), seeded(seed):

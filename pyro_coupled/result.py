@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import storage
 from .arguments import check_count, check_probability
-from .errors import ReliabilityWarning, warn
+from .errors import ReliabilityWarning, counted, warn
 from .estimates import bounds, measures
 from .estimates.draws import Draws, Histogram, Quantity, name_of
 from .estimates.intervals import Estimate, Interval, reshaped
@@ -26,6 +26,7 @@ from .runs.compute import borrowed_process
 Numbers = float | Sequence[float] | Tensor
 _NAMES_IN_REPR = 5
 _PILOTS_IN_1 = ("The pilot's chains", "The posterior has")  # how such warnings begin in version 1
+_PAIRS_PER_LEVEL = 10  # that are apart at the mixing time, for it to be resolved
 
 
 class AsymptoticVariance(NamedTuple):
@@ -94,7 +95,7 @@ class Result:
         if len(self.mean) > _NAMES_IN_REPR:
             names += ", ..."
         count = len(self.warnings)
-        doubts = f", {count} warning{'s' if count > 1 else ''}" if count else ""
+        doubts = f", {counted(count, 'warning')}" if count else ""
         return f"<Result for {names}: {self.settings.num_pairs} pairs{doubts}>"
 
     def _repr_html_(self) -> str:
@@ -241,9 +242,10 @@ class Result:
         """The number of steps after which `tv_bound` is under ``level``: the warm-up needed."""
         check_probability("level", level)
         if level * self.settings.num_pairs < 1:
+            needed = math.ceil(_PAIRS_PER_LEVEL / level)
             warn(
                 f"{self.settings.num_pairs} pairs cannot resolve level={level:g}, so the mixing "
-                f"time is likely to be too short. Use num_pairs={math.ceil(10 / level)} or more.",
+                f"time is likely to be too short. Use num_pairs={needed} or more.",
                 ReliabilityWarning,
             )
         self._warn_of_coverage()
@@ -253,7 +255,8 @@ class Result:
         """Write everything to one file, atomically. `Result.load` reads it."""
         layout = self._layout
         sites = [
-            [name, shape, str(layout.dtypes[name])[6:]] for name, shape in layout.shapes.items()
+            [name, shape, str(layout.dtypes[name]).removeprefix("torch.")]
+            for name, shape in layout.shapes.items()
         ]
         content = {"record": record_to_dict(self._record), "sites": sites, "latent": self._latent}
         content |= {"functions": self._functions, "settings": asdict(self.settings)}

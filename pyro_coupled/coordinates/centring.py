@@ -77,4 +77,4 @@ def best_weights(centred: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
     gains[-1] = torch.where(gains[-1] > _LEAST_GAIN, gains[-1] + _NEAR_TIE, gains[-1])
     gain, best = gains.max(0)
     useful = (gain > _LEAST_GAIN) & (log_scale.std(0) > _LEAST_SPREAD)
-    return weights.flatten()[best] * useful
+    return weights.flatten()[best].where(useful, 0.0)

@@ -18,6 +18,7 @@ from ..scales import Scale
 _FIRST_ROUND = 512  # tries that cost no more than one, since the calls dominate
 _ROUND_NUMBERS = 2**22
 _MOST_TRIES = 10**9
+_MOST_FIRST_TRIES = 16
 
 
 def log_excess(log_a: Tensor, log_b: Tensor) -> Tensor:
@@ -98,7 +99,9 @@ def _until_accepted(
     rows, tries, total = undecided.nonzero()[:, 0], 0, 0
     room = max(1, _ROUND_NUMBERS // max(1, result.point[0].numel()))
     while count := len(rows):
-        tries = max(1, min(max(2 * tries, min(16, _FIRST_ROUND // count)), room // count))
+        tries = max(
+            1, min(max(2 * tries, min(_MOST_FIRST_TRIES, _FIRST_ROUND // count)), room // count)
+        )
         draws, accepted = attempt(rows.repeat(tries))
         found, first = accepted.view(tries, count).max(0)
         done = found.nonzero()[:, 0]

@@ -9,6 +9,8 @@ from ..proposals.laws import Gaussian, Law
 from ..randomness import log_uniform_like, normal_like
 from .maximal import Mirror, maximal
 
+_ROUNDING = 1e-3  # relative, of a log density that may be in single precision
+
 
 class Proposed(NamedTuple):
     """Two proposals. A share is log(q^m / q): the part of a chain's density spent on meeting."""
@@ -68,7 +70,7 @@ def _users_share(
     if not isinstance(overlap, Tensor) or overlap.shape != log_q.shape or overlap.isnan().any():
         raise ValueError(f"proposal_coupling.log_overlap must return {len(x)} numbers, none NaN")
     share = (overlap.to(log_q) - log_q).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-    if ((share > 1e-3 * (1 + log_q.abs())) | (share == torch.inf)).any():
+    if ((share > _ROUNDING * (1 + log_q.abs())) | (share == torch.inf)).any():
         raise ValueError(
             "proposal_coupling.log_overlap exceeds the proposal's own log density, so it is "
             "not the overlap of a coupling of this kernel's proposal"

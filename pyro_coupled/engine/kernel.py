@@ -92,7 +92,10 @@ class Kernel:
         self._words.append(len(rows))
         bodies = []
         for row in rows:
-            self._words += [self._addresses[row.source], len(row.words) + (row.body is not None)]
+            self._words += [
+                self._addresses[row.source],
+                len(row.words) + (0 if row.body is None else 1),
+            ]
             if row.body is not None:
                 bodies.append((len(self._words), row.body))
                 self._words.append(0)
@@ -163,7 +166,9 @@ class Launcher:
         for number, (tensor, place) in enumerate(given + taken):
             (by_chain, by_element), size = tensor.stride(), tensor.element_size()
             words = [tensor.data_ptr(), by_chain * size, by_element * size, place, tensor.shape[1]]
-            rows.insert(number + (number >= len(given)), [self._transfers[number], 5, *words])
+            before_repeat = number < len(given)
+            row = [self._transfers[number], len(words), *words]
+            rows.insert(number if before_repeat else number + 1, row)
         if self._seed is not None:
             keys = torch.empty(2, dtype=torch.int64, device="cpu").random_(-(2**63), None)
             rows.insert(0, [self._seed, 2, *keys.tolist()])

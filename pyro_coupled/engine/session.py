@@ -11,15 +11,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from ..errors import brief
 from ..graphs.collector import collector_paused
 from .prices import DENSITY_PRICE
 
 Made = TypeVar("Made")
 _CURRENT: ContextVar["Engine | None"] = ContextVar("engine", default=None)
-_PATIENCE, _HASTY_PATIENCE = (
-    1.5,
-    0.15,
-)  # plain code runs until it has cost so many times the price of compiling
+# Plain code runs until it has cost so many times the price of compiling.
+_PATIENCE, _HASTY_PATIENCE = 1.5, 0.15
 
 
 class Reach(enum.IntEnum):
@@ -77,8 +76,7 @@ class Engine:
         return self.made[key]
 
     def fail(self, error: Exception) -> None:
-        summary = " ".join(str(error).split())[:200]
-        self.failure = self.failure or f"{type(error).__name__}: {summary}"
+        self.failure = self.failure or brief(error)
 
 
 class PatientEngine(Engine):

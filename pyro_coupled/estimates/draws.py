@@ -17,6 +17,7 @@ from .record import Atoms
 
 Quantity = str | SiteFunction
 _AUDITED_DRAWS, _MOST_LISTED = 16, 10
+_LATE_EXAMPLES, _EARLY_EXAMPLES = 12, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,8 @@ class Draws:
             kind = type(quantity).__name__
             raise TypeError(f"quantity must be a name, or a function of the sites; got {kind}")
         # The corrections come from the early steps, which may take other branches than the rest.
-        rows = [*map(_spread_out, (self.atoms.chain[:, -1], self.atoms.value), (12, 4))]
+        late = _spread_out(self.atoms.chain[:, -1], _LATE_EXAMPLES)
+        rows = [late, _spread_out(self.atoms.value, _EARLY_EXAMPLES)]
         try:
             function = batched(name_of(quantity), quantity, self._layout, torch.cat(rows))
         except KeyError as error:

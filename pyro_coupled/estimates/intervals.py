@@ -11,13 +11,15 @@ from torch import Tensor
 from ..arguments import check_probability
 
 _MOST_DEGREES = 100_000  # beyond this, the usual quantiles change only in their fifth digit
+_BISECTIONS = 55  # one for each binary digit of an angle
 
 
 def _central_mass(angle: float, degrees: int) -> float:
     """P(|T| ≤ √degrees · tan(angle)), which is a finite series for whole degrees of freedom."""
     odd, cos = degrees % 2, math.cos(angle)
     denominators = np.arange(2 + odd, degrees, 2)
-    series = (degrees > 1) + float(np.cumprod((1 - 1 / denominators) * cos**2).sum())
+    first_term = 1.0 if degrees > 1 else 0.0
+    series = first_term + float(np.cumprod((1 - 1 / denominators) * cos**2).sum())
     if odd:
         return (angle + math.sin(angle) * cos * series) * 2 / math.pi
     return math.sin(angle) * series
@@ -27,7 +29,7 @@ def _central_mass(angle: float, degrees: int) -> float:
 def critical_value(prob: float, degrees: int) -> float:
     """The t with P(|T| ≤ t) = `prob`."""
     degrees, low, high = min(degrees, _MOST_DEGREES), 0.0, math.pi / 2
-    for _ in range(55):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         low, high = (middle, high) if _central_mass(middle, degrees) < prob else (low, middle)
     return math.sqrt(degrees) * math.tan(high)

@@ -13,6 +13,7 @@ from .record import Atoms, PairRecord
 _CHUNK_NUMBERS = 2**21
 _TAIL = 1e-3  # automatic bins leave out this much of each tail, so that outliers cannot squash them
 RowFunction = Callable[[Tensor], Tensor]  # [n, p] -> [n, q]
+_CENTRING_DRAWS = 9  # any point near the posterior will do as a centre
 
 
 def _chunk_rows(atoms: Atoms, width: int) -> int:
@@ -37,7 +38,11 @@ def integrate(atoms: Atoms, function: RowFunction, width: int) -> Tensor:
 def record_of(record: PairRecord, function: RowFunction, width: int) -> PairRecord:
     """The record that a run with kept atoms would have left, had it estimated `function`."""
     assert record.atoms is not None
-    centre = function(record.atoms.chain[:9, -1]).median(0).values.nan_to_num(0.0, 0.0, 0.0)
+    centre = (
+        function(record.atoms.chain[:_CENTRING_DRAWS, -1])
+        .median(0)
+        .values.nan_to_num(0.0, 0.0, 0.0)
+    )
 
     def moments(rows: Tensor) -> Tensor:
         centred = function(rows) - centre
@@ -122,7 +127,7 @@ def automatic_edges(atoms: Atoms, count: int) -> Tensor:
             low, high = float(values.min()), float(values.max())
         width = math.ceil((high - low + 1) / count)
         return low - 0.5 + width * torch.arange(math.ceil((high - low + 1) / width) + 1, **kind)
-    margin = 0.5 * (low == high)
+    margin = 0.5 if low == high else 0.0
     return torch.linspace(low - margin, high + margin, count + 1, **kind)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 NUM_FOLDS = 8
 _CHUNK_NUMBERS = 2**20
 _ROUNDING = 16 * 2.0**-52  # relative; what a constant that is computed from latents may wander by
-_LOST_IN_SUMS = 1e-12  # relative; what rounding may add to a long sum about the centre
+LOST_IN_SUMS = 1e-12  # relative; what rounding may add to a long sum about the centre
 
 
 class Atoms(NamedTuple):
@@ -74,7 +74,7 @@ class PairRecord(NamedTuple):
         """Zero where it is lost in the rounding of the sums."""
         second = self.squares / len(self.replicates)
         variance = second - (self.mean - self.centre) ** 2
-        return variance.masked_fill(variance.abs() <= _LOST_IN_SUMS * second, 0.0)
+        return variance.masked_fill(variance.abs() <= LOST_IN_SUMS * second, 0.0)
 
     @property
     def sd(self) -> Tensor:
@@ -86,7 +86,7 @@ class PairRecord(NamedTuple):
     def varies(self) -> Tensor:
         """The quantities that are finite, and not constant up to rounding."""
         mean, spread = self.mean, self.replicates.std(0)
-        rounding = _ROUNDING * mean.abs() + _LOST_IN_SUMS * (mean - self.centre).abs()
+        rounding = _ROUNDING * mean.abs() + LOST_IN_SUMS * (mean - self.centre).abs()
         # The pairs' averages may agree to the last few places although their draws do not.
         draws_vary = (self._variance() > rounding**2) & (self.stderr > 0)
         return spread.isfinite() & ((spread > rounding) | draws_vary)

@@ -16,6 +16,12 @@ _CONTROLS_LIMIT = 6.5  # standard errors, in the worst of thousands of quantitie
 _JOINING_SLACK, _MOST_NAMED = 3, 3
 _BOUNDED_RANGE = 2.0  # of a whole number's replicates, which only late meetings would spread wider
 _FEW_PAIRS = 64  # below this, shares of the variance say little
+_MOST_OUTLIERS, _PAIRS_PER_OUTLIER = 5, 100
+_HEAVY_INDEX = 0.55  # a little above that of a tail with no variance
+_SHARE_IF_HEAVY, _SHARE_IN_ANY_CASE = 0.5, 0.88  # of the variance, that the outliers may carry
+_LUCK = 0.02  # for each factor e of coordinates, since one of many is bound to look worse
+_CHUNK_NUMBERS = 2**20
+_LATE_SHARE, _LATEST_FACTOR = 0.1, 8  # the longest time may be so many times what those suggest
 
 
 def _missed_precision(
@@ -55,16 +61,16 @@ def _concentrated_variance(
     count = len(record.replicates)
     if count < _FEW_PAIRS:
         return None
-    top, shares = min(5, max(2, count // 100)), []
-    # Among many coordinates, one is bound to look worse than the rest.
-    luck = 0.02 * math.log(int(record.varies.sum()) + 1)
-    for part in record.replicates.split(max(1, 2**20 // count), 1):
+    top, shares = min(_MOST_OUTLIERS, max(2, count // _PAIRS_PER_OUTLIER)), []
+    luck = _LUCK * math.log(int(record.varies.sum()) + 1)
+    for part in record.replicates.split(max(1, _CHUNK_NUMBERS // count), 1):
         distances = (part - part.median(0).values).abs()
         share = distances.topk(top, 0).values.square().sum(0) / distances.square().sum(0)
-        heavy = _tail_index(distances) > 0.55 + luck
+        heavy = _tail_index(distances) > _HEAVY_INDEX + luck
         # Most pairs never see a rare discrete event, and its error is small in any case.
         rare = (distances == 0).sum(0) > count / 2
-        shares.append(share * (~rare & (share > torch.where(heavy, 0.5, 0.88 + luck / 2))))
+        limit = torch.where(heavy, _SHARE_IF_HEAVY, _SHARE_IN_ANY_CASE + luck / 2)
+        shares.append(share.where(~rare & (share > limit), 0.0))
     share, column = torch.where(record.varies & is_judged, torch.cat(shares), 0.0).max(0)
     if not share > 0:
         return None
@@ -82,10 +88,10 @@ def _heavy_tail(meeting_times: Tensor, schedule: Schedule) -> str | None:
     if len(steps) < _FEW_PAIRS:
         return None
     ordered = steps.sort(descending=True).values
-    tenth, longest = ordered[len(steps) // 10], ordered[0]
-    scale = max(2.0, float(tenth - ordered[len(steps) // 2]) / math.log(5))
-    expected = tenth + scale * math.log(len(steps) / 10)
-    if longest < 8 * expected or longest < schedule.horizon:
+    tenth, longest = ordered[int(_LATE_SHARE * len(steps))], ordered[0]
+    scale = max(2.0, float(tenth - ordered[len(steps) // 2]) / math.log(0.5 / _LATE_SHARE))
+    expected = tenth + scale * math.log(_LATE_SHARE * len(steps))
+    if longest < _LATEST_FACTOR * expected or longest < schedule.horizon:
         return None
     return (
         f"Meeting times are heavy-tailed: 90% of pairs met within {int(tenth)} steps, but one took "

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .intervals import rebalanced
-from .record import NUM_FOLDS, PairRecord, combine
+from .record import LOST_IN_SUMS, NUM_FOLDS, PairRecord, combine
 
 _SLACK = 1.2  # of the variance; a smaller shortfall is within the noise of its own estimate
 _OUTLIER_RATIO = 1.5
@@ -47,7 +47,7 @@ def _needed(offsets: Tensor, squares: Tensor, aim: Aim) -> float:
     second, spread = squares / len(offsets), offsets.var(0)
     # Signed weights can put the posterior variance below that of its own estimate.
     variance = (second - offsets.mean(0) ** 2).maximum(spread)
-    ratios = (spread / variance).where(aim.counted & (variance > 1e-12 * second), 0.0)
+    ratios = (spread / variance).where(aim.counted & (variance > LOST_IN_SUMS * second), 0.0)
     return float(ratios.nan_to_num(0.0, 0.0).max()) / aim.precision**2
 
 

@@ -19,12 +19,7 @@ from ..graphs.tape import flatten
 
 _LINE, _OPERATION, _NUMBER = 1.2e-7, 3e-6, 1.5e-9  # nominal seconds
 _PATIENCE, _FEWEST_LINES = 30, 200_000  # times a usual run's lines, at a remote point
-_FRAMEWORKS = (
-    "torch",
-    "pyro",
-    "pyro_coupled",
-    "contextlib",
-)  # whose state a stop could spoil
+_FRAMEWORKS = ("torch", "pyro", "pyro_coupled", "contextlib")  # a stop could spoil their state
 _REMOTE_LINES = ContextVar[int | None]("remote_lines", default=None)  # spent on these points
 
 

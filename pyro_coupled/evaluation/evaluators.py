@@ -132,7 +132,7 @@ class Evaluator(ABC):
         """The recording from which the engine works, if there can be one."""
         return None
 
-    def join_stragglers(self) -> None:  # noqa: B027
+    def join_new_paths(self) -> None:  # noqa: B027
         """Add the paths met so far to the recording, where chains take them far faster."""
 
     def keep_to(self, path_examples: Tensor) -> None:  # noqa: B027

@@ -24,6 +24,7 @@ ROUGH = ("rough_grad",)  # in single precision, and not set to zero where the de
 _EXTREMES = (30.0, -30.0, 1e3, -1e3, math.inf, -math.inf, math.nan)  # each in one coordinate
 _NUDGES = (4.0, -16.0, 256.0, -4096.0)  # in units of the last place
 _NOISE_MARGIN = 100.0
+_AGREEING_DIGITS = 0.6  # the share of them
 
 
 def _trial_points(points: Tensor, width: int) -> Tensor:
@@ -47,7 +48,7 @@ def _disagree(found: Tensor, known: Tensor) -> Tensor:
     # Where the last digits of a point move the plain value, rounding may move it as far.
     noise = (known[1:] - centre).abs().nan_to_num(math.inf, math.inf).amax(0)
     largest = pad(centre.abs().nan_to_num(0.0, 0.0), (1, 0)).amax(1, keepdim=True)
-    close = (found - centre).abs() <= _NOISE_MARGIN * noise + eps**0.6 * (1 + largest)
+    close = (found - centre).abs() <= _NOISE_MARGIN * noise + eps**_AGREEING_DIGITS * (1 + largest)
     alike = (found == known) | (found.isnan() & known.isnan())
     return ~(close & centre.isfinite() & found.isfinite() | alike.any(0)).all(1)
 

@@ -1,4 +1,4 @@
-"""A model's ladder, with the extra care and economy that a loop over chains needs."""
+"""A model's evaluator, with the extra care and economy that a loop over chains needs."""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .audited import Audited
 from .counting import is_remote
 from .evaluators import Names
-from .ladder import Ladder
 from .repeatability import refuse_unrepeated, without_randomness
 
 _REMEMBERED_NUMBERS, _REMEMBERED_POINTS = 2**22, 2**12
+_LARGE_BATCH, _CALLS_PER_REPEAT = 16, 8  # so that repeating a point adds little to the cost
 
 
-class WatchedLadder(Ladder):
+class Watched(Audited):
     """In a loop, a branch not yet visited may turn out to draw random numbers."""
 
     _calls = 0
@@ -49,7 +50,7 @@ class WatchedLadder(Ladder):
         return outputs
 
     def __call__(self, points: Tensor, names: Names) -> Sequence[Tensor]:
-        if self.rung is not self.plain or is_remote():
+        if self.chosen is not self.plain or is_remote():
             return super().__call__(points, names)
         discrete = self.plain.function.num_continuous < points.shape[1] and "grad" not in names
         if discrete:
@@ -57,7 +58,7 @@ class WatchedLadder(Ladder):
         else:
             outputs = without_randomness(partial(super().__call__, points, names))
         self._calls += 1
-        if len(points) >= 16 or self._calls % 8 == 1:
+        if len(points) >= _LARGE_BATCH or self._calls % _CALLS_PER_REPEAT == 1:
             row = self._calls % len(points)
             again = self.evaluate(points[row, None], names)
             refuse_unrepeated([output[row, None] for output in outputs], again)

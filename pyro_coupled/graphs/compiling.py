@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import batches
+from ..errors import brief
 from ..randomness import seeded
 from ..torch_internals import mark_dynamic
 from .recording import record
@@ -161,8 +162,7 @@ class Compiled:
             except NotCompilable:
                 raise
             except Exception as error:
-                summary = " ".join(str(error).split())[:200]
-                raise CompilerFailure(f"{type(error).__name__}: {summary}") from error
+                raise CompilerFailure(brief(error)) from error
             finally:  # the compiler turns validation off for the whole process
                 Distribution.set_default_validate_args(validating)
         self._program = _COMPILED[key]

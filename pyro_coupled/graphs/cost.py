@@ -19,6 +19,7 @@ _VIEWS = set("expand reshape select slice permute transpose split_with_sizes unb
 _SLOW = {"exp": 3, "log": 4, "log1p": 5, "sigmoid": 4, "softplus": 10, "logsumexp": 8}
 _SLOW |= {"lgamma": 40, "digamma": 40, "xlogy": 12, "where": 2, "gather": 3}
 _SLOW |= dict.fromkeys(("tanh", "atan2", "erfinv"), 15) | dict.fromkeys(("sin", "cos", "erf"), 6)
+_MAPPED_SLOWNESS, _PRODUCT_SPEED = 12, 8  # against a plain elementwise operation
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,9 @@ def tape_cost(tape: Tape) -> Cost:
         alive -= sum(_stored(p) for p in set(node.parents()) if last_reader.get(p) is node)
         if _stored(node) or node.dtype is None and mapped:
             numbers = max(math.prod(item.shape) for item in (node, *node.parents()))
-            work += numbers * (12 if mapped else _SLOW.get(op_name(node.op), 1))
+            work += numbers * (_MAPPED_SLOWNESS if mapped else _SLOW.get(op_name(node.op), 1))
         if node.op is chainwise.multiply_left and isinstance(node.args[0], Tensor):
-            work += node.args[0].shape[1] * math.prod(node.shape) / 8
+            work += node.args[0].shape[1] * math.prod(node.shape) / _PRODUCT_SPEED
             per_call += node.args[0].numel() * 2 * _ELEMENT  # the matrix is read once a call
         if node.op is chainwise.multiply_own and not node.args[2]:
             work += node.args[0].shape[-1] * math.prod(node.shape)

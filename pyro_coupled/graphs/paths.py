@@ -89,7 +89,8 @@ class Paths:
         if branch.asked is not None:
             raise Untraceable("the same decisions lead to different operations")
         is_new, branch.outputs = branch.outputs is None, outputs[len(decisions) :]
-        self.count += is_new
+        if is_new:
+            self.count += 1
         return is_new
 
     def follow(self, inputs: Sequence[Tensor]) -> bool:

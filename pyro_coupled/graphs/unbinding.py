@@ -12,6 +12,7 @@ import torch
 from .tape import Node, Tape, op_name, substitute
 
 _FEWEST_SELECTS = 3
+_SPARSEST = 8  # one slice in so many must be used, or taking them all apart costs more
 
 
 def with_unbinds(tape: Tape) -> Tape:
@@ -30,7 +31,7 @@ def with_unbinds(tape: Tape) -> Tape:
 
     for node in tape.nodes:
         key = axis(node)
-        if key is None or uses[key] < max(_FEWEST_SELECTS, key[0].shape[key[1]] / 8):
+        if key is None or uses[key] < max(_FEWEST_SELECTS, key[0].shape[key[1]] / _SPARSEST):
             op, (args, kwargs) = node.op, substitute((node.args, node.kwargs), copy)
         else:
             if key not in unbound:

@@ -23,6 +23,9 @@ from ..tuning.choose.trials import Trials
 
 AnyProposal = RandomWalk | Langevin | Independent | Callable[[Tensor], Distribution]
 _BARKER_SHARE = 0.65  # of Metropolis's acceptance rate, at the same step size
+# Optimal in many dimensions. A walk in one is best accepted at the sum of its two rates.
+_WALK_SIZE, _WALK_RATE, _WALK_EXTRA_RATE = 2.38, 0.25, 0.19
+_LANGEVIN_SIZE, _LANGEVIN_RATE = 1.4, 0.65  # a little cautious, for targets that are not Gaussian
 
 
 def warn_if_no_gradient(target: Target) -> None:
@@ -120,9 +123,9 @@ class MetropolisOptions:
 
     def _optimum(self, dim: int) -> tuple[float, float]:
         """The step size and acceptance rate that suit a Gaussian (Roberts and Rosenthal 2001)."""
-        size, rate = 2.38 / dim**0.5, 0.25 + 0.19 / dim
+        size, rate = _WALK_SIZE / dim**0.5, _WALK_RATE + _WALK_EXTRA_RATE / dim
         if isinstance(self.proposal, Langevin):
-            size, rate = 1.4 / dim ** (1 / 6), 0.65
+            size, rate = _LANGEVIN_SIZE / dim ** (1 / 6), _LANGEVIN_RATE
         return size, _BARKER_SHARE * rate if self.acceptance == "barker" else rate
 
     def choose(self, trials: Trials, block: Block) -> Choice:

@@ -74,7 +74,7 @@ class Latent:
     def unpack(self, packed: Tensor) -> Tensor:
         if self.live is None:
             return packed.reshape(self.free_shape)
-        places = self.live.flatten().cumsum(0).reshape(self.free_shape) * self.live
+        places = self.live.flatten().cumsum(0).reshape(self.free_shape).where(self.live, 0)
         return torch.cat([packed.new_full((1,), self.filler), packed])[places]
 
 

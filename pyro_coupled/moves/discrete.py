@@ -16,6 +16,7 @@ from ..couplings.acceptance import log_acceptance
 from ..couplings.distributions import categorical, maximal_categoricals
 from ..couplings.proposal_pairs import meet_or_reflect
 from ..engine.fused import fused
+from ..errors import counted
 from ..graphs.cost import Cost, elementwise_cost
 from ..proposals.mixture import Mixture
 from ..randomness import log_uniform_like, normal_like, uniform_like
@@ -24,6 +25,7 @@ from ..targets.target import State, zero_if_undefined
 from .move import Block, Move, Report
 
 MOST_FUSED_CANDIDATES = 48  # each is a call to record; with more, torch has large batches anyway
+_LEAST_STEP = 0.7  # at which about half of the rounded proposals move
 
 
 class Colour(NamedTuple):
@@ -94,7 +96,7 @@ class DiscreteSweep(Move):
     def _walk(self, colour: Colour, values: Tensor, coupled: bool) -> Tensor:
         """Rounded Gaussian proposals. Equal Gaussians round to equal integers."""
         x = batches.halves(values)[0] if coupled else values
-        size, noise = 0.7 + colour.reach * uniform_like(x) ** 2, normal_like(x)  # type: ignore[operator]
+        size, noise = _LEAST_STEP + colour.reach * uniform_like(x) ** 2, normal_like(x)  # type: ignore[operator]
         first = (x + size * noise).round()
         if not coupled:
             return first
@@ -147,7 +149,7 @@ class DiscreteSweep(Move):
 
     def _candidate_counts(self) -> list[int]:
         """A walk of one coordinate scores only its proposal, and so has no table."""
-        walks = [2 * (len(colour.columns) > 1) for colour in self.colours]
+        walks = [2 if len(colour.columns) > 1 else 0 for colour in self.colours]
         return [
             len(c.table) if c.reach is None else n for c, n in zip(self.colours, walks, strict=True)
         ]
@@ -169,7 +171,7 @@ class DiscreteSweep(Move):
         )
 
     def __str__(self) -> str:
-        return f"discrete Gibbs({len(self.colours)} block{'s' * (len(self.colours) > 1)})"
+        return f"discrete Gibbs({counted(len(self.colours), 'block')})"
 
 
 @dataclass

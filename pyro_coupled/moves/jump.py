@@ -9,6 +9,7 @@ from .. import batches
 from ..couplings.acceptance import log_acceptance
 from ..couplings.proposal_pairs import meet_or_reflect
 from ..engine.fused import fused
+from ..errors import counted
 from ..graphs.cost import Cost, elementwise_cost
 from ..proposals.mixture import Mixture
 from ..randomness import log_uniform_like, normal_like, uniform_like
@@ -96,5 +97,5 @@ class JumpOrWalk(Move):
         if self.mixture is None or self.jump_share == 0:
             return walk
         count = self.mixture.count
-        jump = f"independent({count} component{'s' * (count > 1)})"
+        jump = f"independent({counted(count, 'component')})"
         return jump if self.jump_share == 1 else f"{self.jump_share:.0%} {jump} or {walk}"

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from .. import batches
+from ..errors import counted
 from ..scoring.terms import log_density, peel, validation_off
 from ..targets.target import zero_if_undefined
 from .laws import Draw
@@ -61,7 +62,7 @@ def base_measure(distribution: Any) -> str:
         pass
     if isinstance(base, dist.ZeroInflatedDistribution):
         return "continuous with an atom"
-    return f"continuous in {size} dimension{'s' * (size != 1)}"
+    return f"continuous in {counted(size, 'dimension')}"
 
 
 def scored(distribution: Any, value: Tensor) -> Tensor:

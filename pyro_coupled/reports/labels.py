@@ -7,6 +7,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
+# The exponents of a last digit, and the sizes, that read well without scientific notation.
+_FINEST, _FINEST_IF_SMALL, _COARSEST = -9, -5, 2
+_SMALL, _LARGEST, _LARGEST_IF_ROUNDED = 0.01, 1e12, 1e6
+
 
 def label(name: str, index: Sequence[int]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if len(index) else name
@@ -32,6 +36,8 @@ def rounded(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.6g}"
     last = _exponent(error) - 1
-    if (-9 if abs(value) >= 0.01 else -5) <= last <= 2 and abs(value) < (1e6 if last > 0 else 1e12):
+    finest = _FINEST_IF_SMALL if abs(value) < _SMALL else _FINEST
+    largest = _LARGEST_IF_ROUNDED if last > 0 else _LARGEST
+    if finest <= last <= _COARSEST and abs(value) < largest:
         return f"{value:z.{max(0, -last)}f}"
     return f"{value:.{min(15, max(0, _exponent(value or error) - last))}e}"

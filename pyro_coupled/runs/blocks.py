@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..estimates.record import PairRecord
-from ..evaluation.stragglers import fresh_stragglers
+from ..evaluation.new_paths import fresh_paths
 from ..randomness import derive_seed, seeded
 from .compute import borrowed_process
 from .job import Job
@@ -28,9 +28,9 @@ def divide(job: Job, num_pairs: int, seed: int, first: int = 0) -> list[Block]:
     """
     width = job.move.target.dim + job.move.target.sites.size + job.quantities.layout.size
     cores = 1 if job.move.target.device.type == "cpu" else _ACCELERATOR_CORES
-    repaid = min(job.seats, _WORK_PER_CALL * cores * job.cost.break_even)
-    size = max(_FEWEST_PAIRS, repaid, min(cores * _BLOCK_SECONDS / job.pair_seconds, 2 * job.seats))
-    count = math.ceil(num_pairs / min(size, max(job.seats, _BLOCK_NUMBERS // width)))
+    repaid = min(job.slots, _WORK_PER_CALL * cores * job.cost.break_even)
+    size = max(_FEWEST_PAIRS, repaid, min(cores * _BLOCK_SECONDS / job.pair_seconds, 2 * job.slots))
+    count = math.ceil(num_pairs / min(size, max(job.slots, _BLOCK_NUMBERS // width)))
     if count % 2 == 1 and 2 < count < num_pairs:
         count += 1  # an even number shares out better
     sizes = [(num_pairs + count - 1 - i) // count for i in range(count)]
@@ -41,7 +41,7 @@ def run_block(job: Job, block: Block) -> tuple[Block, PairRecord, str | None]:
     """The block, its record, and why compiling failed if it did."""
     failed_before = job.jit.failure is not None
     with borrowed_process(job.default_dtype), seeded(block.seed):
-        with job.jit.running(), fresh_stragglers():
+        with job.jit.running(), fresh_paths():
             record = job.run(block.size, block.number * block.size)
     if job.jit.failure is not None and not failed_before:
         # The attempt used up random numbers, in whichever block a process happened to run first.

@@ -26,7 +26,7 @@ from .controls import Controls
 from .jit import Jit
 from .log import Log, Seen
 from .memory import check_fits
-from .seats import Pairs, after_step, line_up, seat_count, steps_per_call, until_met
+from .slots import Pairs, after_step, line_up, slot_count, steps_per_call, until_met
 from .starts import Starts
 
 
@@ -78,8 +78,8 @@ class Job:
         return self.jit.move
 
     @property
-    def seats(self) -> int:
-        return seat_count(
+    def slots(self) -> int:
+        return slot_count(
             self.move,
             2 * self.quantities.layout.size
             + (len(self.controls.coefficients) if self.controls else 0),
@@ -144,10 +144,10 @@ class Job:
         tally = pairs.carried
         if is_new:
             tally = self._added(tally, in_window(tally.t, self._times), pairs.x, values_x)
-        count = correction_count(tally.t, self._times) * pairs.apart
+        count = correction_count(tally.t, self._times).where(pairs.apart, 0)
         tally = self._added(self._added(tally, count, pairs.x, values_x), -count, pairs.y, values_y)
         gap = (sites[0].draw - sites[1].draw)[:, : self._num_latent]
-        distance = ((gap * gap).sum(1).sqrt() * pairs.apart).to(self.centre.dtype)
+        distance = (gap * gap).sum(1).sqrt().where(pairs.apart, 0.0).to(self.centre.dtype)
         draws = (values.draw.to(self.centre.dtype) for values in (values_x, values_y))
         return pairs._replace(carried=tally), Seen(next(draws), next(draws), count, distance)
 
@@ -164,7 +164,7 @@ class Job:
         """Advance each chain to time `until`. Sorted by time, those that go on are a prefix."""
         order = tally.t.argsort(stable=True)
         parts: list[tuple[State, Tally]] = []
-        for number in order.split(self.seats):
+        for number in order.split(self.slots):
             chains, stopped = batches.take((x, tally), number), []
             times, counts = (part.tolist() for part in chains[1].t.unique(return_counts=True))
             steps, live = 0, len(number)
@@ -224,7 +224,7 @@ class Job:
         times, (x, tally) = until_met(
             queue,
             advance,
-            seats=self.seats,
+            slots=self.slots,
             max_steps=self.max_steps,
             lag=schedule.lag,
             target=move.target,

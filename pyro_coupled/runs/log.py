@@ -9,7 +9,7 @@ from torch import Tensor
 from ..estimates.record import NUM_FOLDS, Atoms
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule
-from .seats import Pairs
+from .slots import Pairs
 
 _FIRST_STEPS = 64  # for which there is room, which doubles as needed
 

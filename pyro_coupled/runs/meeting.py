@@ -12,22 +12,27 @@ from ..graphs.cost import Cost
 from ..moves.move import Move
 from ..targets.target import State
 from .jit import Jit, uses_engine
-from .seats import Pairs, after_step, line_up, seat_count, steps_per_call, until_met
+from .slots import Pairs, after_step, line_up, slot_count, steps_per_call, until_met
 
 _LONGEST_STRIDE = 64  # fused steps between looks at who has met
-_LOOK = Cost(3e-4, 1e-7)  # of finding who has met, and giving their seats to others
+_LOOK = Cost(3e-4, 1e-7)  # of finding who has met, and giving their slots to others
 _FEWEST_PRICED = 16  # fewer pairs cost as much, since they still fill a vector
 _MOST_TRIES = 64
+_LAST_SHARE, _MOST_ROWS = 8, 4096  # skipping begins when one pair in so many is left
+_MEMORY = 0.9  # of the counts of tries and moves, from one call to the next
+_SPARE_TRIES = 1.5  # times as many as a move takes on average
+_OFTEN_MOVING, _ENOUGH_TRIES = 0.5, 100  # with such a rate, known so well, there is little to skip
+_CHEAP_DENSITY, _IDLE_SHARE = 1e-7, 0.03  # nominal seconds; and of the slots, which may then wait
 
 
 def advance_alone(jit: Jit, state: State, steps: int) -> State:
     def step(x: State) -> State:
         return jit.move.step(x)[0]
 
-    seats, parts = seat_count(jit.move), []
-    most = steps_per_call(jit.move.cost, seats)
-    for start in range(0, len(state.log_p) if steps else 0, seats):
-        part = batches.take(state, slice(start, start + seats))
+    slots, parts = slot_count(jit.move), []
+    most = steps_per_call(jit.move.cost, slots)
+    for start in range(0, len(state.log_p) if steps else 0, slots):
+        part = batches.take(state, slice(start, start + slots))
         for done in range(0, steps, most):
             part = jit.run("alone", step, part, min(most, steps - done))
         parts.append(part)
@@ -42,8 +47,8 @@ class _Skipping:
     """
 
     def __init__(self, move: Move, total: int) -> None:
-        self._move, self._few = move, total // 8
-        self._rows = min(4096, int(move.cost.break_even))
+        self._move, self._few = move, total // _LAST_SHARE
+        self._rows = min(_MOST_ROWS, int(move.cost.break_even))
         self._tries, self._moves = 1.0, 1.0
 
     def plain(self, pairs: Pairs) -> Pairs:
@@ -52,36 +57,39 @@ class _Skipping:
 
     def __call__(self, pairs: Pairs) -> Pairs:
         count = len(pairs.number)
-        if count > self._few or not pairs.number.is_cpu or self._moves > 0.5 * self._tries > 50:
+        moves_often = self._tries > _ENOUGH_TRIES and self._moves > _OFTEN_MOVING * self._tries
+        if count > self._few or not pairs.number.is_cpu or moves_often:
             return self.plain(pairs)
-        tries = max(1, min(_MOST_TRIES, self._rows // count, int(1.5 * self._tries / self._moves)))
+        tries = max(
+            1, min(_MOST_TRIES, self._rows // count, int(_SPARE_TRIES * self._tries / self._moves))
+        )
         rows = torch.arange(count)
         before = batches.take((pairs.x, pairs.y), rows.repeat(tries))
         after = self._move.couple(*before)[:2]
         still = self._move.equal(before[0], after[0]) & self._move.equal(before[1], after[1])
-        self._tries = 0.9 * self._tries + len(still)
-        self._moves = 0.9 * self._moves + max(1, int((~still).sum()))
+        self._tries = _MEMORY * self._tries + len(still)
+        self._moves = _MEMORY * self._moves + max(1, int((~still).sum()))
         skipped = still.view(tries, count)[:-1].cumprod(0).sum(0)
-        pairs = pairs._replace(steps=pairs.steps + skipped * pairs.apart)
+        pairs = pairs._replace(steps=pairs.steps + skipped.where(pairs.apart, 0))
         return after_step(self._move, pairs, *batches.take(after, skipped * count + rows))
 
 
 def _stride(move: Move, pairs: Pairs) -> int:
     """Fused steps to make before the next look. A pair that meets wastes half of them.
 
-    A pair is guessed to need as many more steps as the seated ones have had.
+    A pair is guessed to need as many more steps as the running ones have had.
     """
-    seated, left = len(pairs.steps), max(1.0, float(pairs.steps.double().mean()))
-    step = 2 * move.cost.per_chain * max(seated, _FEWEST_PRICED)
-    best = math.sqrt(2 * left * _LOOK.seconds(seated) / step)
-    return max(1, min(round(best), _LONGEST_STRIDE, steps_per_call(move.cost, 2 * seated)))
+    running, left = len(pairs.steps), max(1.0, float(pairs.steps.double().mean()))
+    step = 2 * move.cost.per_chain * max(running, _FEWEST_PRICED)
+    best = math.sqrt(2 * left * _LOOK.seconds(running) / step)
+    return max(1, min(round(best), _LONGEST_STRIDE, steps_per_call(move.cost, 2 * running)))
 
 
 def meeting_times(jit: Jit, x: State, y: State, lag: int, max_steps: int) -> Tensor:
     move, skipping = jit.move, _Skipping(jit.move, len(x.log_p))
     queue = line_up(move, advance_alone(jit, x, lag), y)
     is_fused = current(Reach.TRANSITIONS) is not None and move.basis is not None
-    is_cheap = move.target.cost().per_chain < 1e-7
+    is_cheap = move.target.cost().per_chain < _CHEAP_DENSITY
 
     def advance(pairs: Pairs) -> Pairs:
         if is_fused:
@@ -90,14 +98,14 @@ def meeting_times(jit: Jit, x: State, y: State, lag: int, max_steps: int) -> Ten
             return jit.run("meet", skipping.plain, pairs)
         return skipping(pairs)
 
-    def patience(seated: int) -> float:
-        """When a step is as cheap as moving the seats, it pays to free several at once."""
-        return 0.03 * seated if is_cheap and not is_fused else 0.0
+    def patience(running: int) -> float:
+        """When a step is as cheap as moving the slots, it pays to free several at once."""
+        return _IDLE_SHARE * running if is_cheap and not is_fused else 0.0
 
     return until_met(
         queue,
         advance,
-        seats=seat_count(move),
+        slots=slot_count(move),
         max_steps=max_steps,
         lag=lag,
         target=move.target,

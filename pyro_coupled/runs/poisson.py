@@ -14,7 +14,7 @@ from ..targets.target import Reading, State
 from .jit import Jit
 from .job import Job
 from .meeting import advance_alone
-from .seats import Pairs, after_step, line_up, until_met
+from .slots import Pairs, after_step, line_up, until_met
 
 _ATOMS_PER_MEASURE = 8
 
@@ -49,7 +49,7 @@ def _poisson_solution(job: Job, x: State, y: State) -> Tensor:
         )
 
     queue = line_up(move, x, y, job.centre.new_zeros(len(x.log_p), len(job.centre)))
-    options: dict[str, Any] = {"seats": job.seats, "max_steps": job.max_steps, "lag": 0}
+    options: dict[str, Any] = {"slots": job.slots, "max_steps": job.max_steps, "lag": 0}
     options["target"] = move.target
     return until_met(queue, advance, keep=lambda pairs: pairs.carried, **options)[1]
 

@@ -20,7 +20,7 @@ from ..targets.target import State
 from .jit import Jit
 from .job import Job, Tally
 from .log import Log, Seen
-from .seats import Pairs
+from .slots import Pairs
 
 _MEETING_STEPS = 3  # in burn-ins, at most: X alone for one, and then both chains for another
 
@@ -51,7 +51,7 @@ def _by_pair(tally: Tally, pair: Tensor, sign: Tensor, met: Tally) -> Tally:
         return sums.new_zeros(len(met.t), sums.shape[1]).index_add(0, pair, sums * sign[:, None])
 
     first, second, controls = batches.map_leaves(total, (tally.first, tally.second, tally.controls))
-    divergences = met.divergences.index_add(0, pair, tally.divergences * (sign > 0))
+    divergences = met.divergences.index_add(0, pair, tally.divergences.where(sign > 0, 0))
     return Tally(met.t, first, second, divergences, controls)
 
 

@@ -21,11 +21,11 @@ from ..estimates.record import PairRecord
 from .blocks import Block, run_block
 from .compute import borrowed_process
 from .job import Job
-from .parcel import Parcel, pack, unpack
+from .packing import PackedJob, pack, unpack
 
 Outcome = tuple[Block, PairRecord, str | None]
 Task = Callable[[Any], bytes]  # from the packed job to a pickled outcome
-_LOADED: dict[str, Parcel] = {}  # in a worker: the current job, with its traces and compilations
+_LOADED: dict[str, PackedJob] = {}  # in a worker: the current job, with its traces and compilations
 _FRUITLESS_SENDS = 5
 _WATCH_SECONDS = 1.0
 

@@ -1,6 +1,6 @@
 """Densities that torch and Pyro lose to clamped probabilities or to differences of huge terms.
 
-They are worked out in double precision on every rung, from the parameters as the model gave them.
+They are worked out in double precision by every method, from the parameters as the model gave them.
 """
 
 import copy

@@ -55,7 +55,7 @@ def log_density(fn: Any, value: Tensor, *, shielded: bool = False) -> Tensor:
                 pad_right(flag, len(base.event_shape)), value, _harmless(base, value)
             )
     log_prob, flags = score(peeled, value)
-    log_prob = Term(log_prob, flags + outside * (peeled.mask is True)).defined()
+    log_prob = Term(log_prob, flags + outside if peeled.mask is True else flags).defined()
     dims = len(fn.event_shape) - len(base.event_shape)
     return log_prob.flatten(-dims).sum(-1) if dims else log_prob
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..engine.session import running_on
+from ..evaluation.audited import Audited
 from ..evaluation.evaluators import (
     Evaluator,
     Looped,
@@ -17,7 +18,6 @@ from ..evaluation.evaluators import (
     is_outside_domain,
     with_gradient,
 )
-from ..evaluation.ladder import Ladder
 from ..evaluation.native import audit_compiled
 from ..evaluation.traced import Traced
 from ..graphs.cost import Cost, elementwise_cost, tape_cost
@@ -69,12 +69,12 @@ class _Direct(Evaluator):
     def _one_chain(self) -> OneChain:
         return OneChain(self._single, {"log_p": ()}, self.examples.shape[1])
 
-    def _ladder(self, subject: str | None) -> Ladder:
-        return Ladder(self._one_chain, _around(self.examples), subject)
+    def _audited(self, subject: str | None) -> Audited:
+        return Audited(self._one_chain, _around(self.examples), subject)
 
     @cached_property
-    def _chain_by_chain(self) -> Ladder:
-        return self._ladder("log_prob")
+    def _chain_by_chain(self) -> Audited:
+        return self._audited("log_prob")
 
     def fingerprint(self, point: Tensor) -> bytes:
         return Looped(self._one_chain).fingerprint(point)
@@ -83,7 +83,7 @@ class _Direct(Evaluator):
         """Recorded anew for each engine, since what `log_prob` closes over may have changed."""
         try:
             with seeded(0):
-                return self._ladder(None).rung.traced()
+                return self._audited(None).chosen.traced()
         except Exception:  # any fault of the user's shows in the next plain call
             return None
 
@@ -156,7 +156,7 @@ class PotentialTarget(_Unconstrained):
         super().__init__(layout, points)
         self._potential_fn = potential_fn
         function = OneChain(self._density, {"log_p": ()}, layout.size, guarded=True)
-        self.evaluator: Ladder = Ladder(function, _around(points[:2]), "potential_fn")
+        self.evaluator: Audited = Audited(function, _around(points[:2]), "potential_fn")
 
     def _density(self, point: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
         with trace_warnings_off():

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..evaluation.audited import Audited
 from ..evaluation.evaluators import Evaluator, Names, OneChain
-from ..evaluation.ladder import Ladder
 from ..graphs.cost import Cost
 from ..layout import Layout
 from .target import Reading, State, Target
@@ -32,7 +32,7 @@ class BatchedFunction:
             self.example = self._one(examples[0])
         shapes: dict[str, tuple[int, ...]] = {"output": (self.example.numel(),)}
         plain = OneChain(self._flat, shapes, sites.size, stepwise=_stepwise(sites, examples))
-        self.evaluator = Ladder(plain, examples[:4], f"The function {name!r}")
+        self.evaluator = Audited(plain, examples[:4], f"The function {name!r}")
 
     def _one(self, row: Tensor) -> Tensor:
         output = self._function(self._sites.restore(row.clone()))
@@ -131,9 +131,8 @@ class Quantities:
             (f.evaluator, ("output",)) for f in self._functions.values()
         ]
         if (reader := self._target.reader) is not None:
-            found.append(
-                (reader, ("draw", "moments")[: 1 + bool(len(self._target.averaged_columns))])
-            )
+            has_moments = len(self._target.averaged_columns) > 0
+            found.append((reader, ("draw", "moments") if has_moments else ("draw",)))
         return found
 
     @property

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..coordinates.charts import Simplex
 from ..errors import ModelError
+from ..evaluation.audited import Audited
 from ..evaluation.evaluators import OneChain, is_outside_domain
-from ..evaluation.ladder import Ladder
 from ..evaluation.traced import Traced
-from ..evaluation.watched import WatchedLadder
+from ..evaluation.watched import Watched
 from ..graphs.dependence import Dependence
 from ..models import determinism, inspection, padding
 from ..models.flat import BOUNDS, FlatModel
@@ -30,6 +30,7 @@ _ATTEMPTS = 100
 # A run of the model is slow, so each gives many draws of a site, for one value of its parents.
 _PRIOR_RUNS, _FEWEST_PRIOR_RUNS, _MANY_SITES = 4, 2, 50
 _DRAWS_PER_RUN, _PRIOR_NUMBERS = 64, 2**19
+_FIRST_POINTS, _GUESSES = 6, 32  # to audit the evaluator at; and to find valid ones among
 
 
 def _until_defined(attempt: Callable[[], Any]) -> Any:
@@ -64,14 +65,14 @@ class ModelTarget(Target):
         # Double precision, since single cannot resolve differences of a large log density.
         self.probes = torch.empty(0, dtype=torch.float64, device=device)
         self.sites, self.latent = model.sites, [*model.latents]
-        points = self._draw(6)
+        points = self._draw(_FIRST_POINTS)
         determinism.refuse_randomness(model, points[:2])
         inspection.refuse_impossible_data(model, points)
         self.concerns = self._repeats = repeated_observations(model.first)
         model.first.statements.clear()  # the user's distributions need not be sent to workers
         if any(model.first.masks[name] is not True for name in self.latent):
             if padding.drop_unused_entries(model, points):
-                points = self._draw(6)
+                points = self._draw(_FIRST_POINTS)
         self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
         self._batch(points, starts)
 
@@ -80,7 +81,7 @@ class ModelTarget(Target):
         shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
         noted = tuple(BOUNDS + name for name in model.discrete.shapes)
         function = OneChain(model.density, shapes, self.num_continuous, guarded=True, noted=noted)
-        self.evaluator: Ladder = WatchedLadder(function, points[:3], "The model")
+        self.evaluator: Audited = Watched(function, points[:3], "The model")
         self._find_probes(points, starts)
 
     def _find_probes(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
@@ -89,12 +90,12 @@ class ModelTarget(Target):
             self.probes = points[valid]
             return
         spread = self.spread()
-        guesses = torch.cat([points, spread.guesses(32)])
+        guesses = torch.cat([points, spread.guesses(_GUESSES)])
         if starts is not None:
             guesses = torch.cat([self.unconstrain(starts, 2, "init"), guesses])
         self.probes = valid_positions(self, spread, guesses, 4, self.faults)
         if len(self.probes) == 0:
-            raise inspection.no_valid_start(self.model, guesses[:16])
+            raise inspection.no_valid_start(self.model, guesses[: _GUESSES // 2])
         self._check(self.probes)
 
     def _draw(self, count: int, from_prior: bool = False) -> Tensor:
@@ -113,7 +114,7 @@ class ModelTarget(Target):
 
     def _sites_with_moving_bounds(self, point: Tensor) -> set[str] | None:
         """On any path that is recorded. None if none can be."""
-        if (traced := self.evaluator.rung.traced()) is None:
+        if (traced := self.evaluator.chosen.traced()) is None:
             return inspection.moving(self.model.bounds_at, point)
         return {name for name in self.model.discrete.shapes if not traced.is_fixed[BOUNDS + name]}
 
@@ -131,7 +132,7 @@ class ModelTarget(Target):
         if varying is None and self.method == "loop" or self.evaluator.lacks_paths:
             model.promised_bounds = layout.split(bounds.cpu())
             if not promised or not layout.join(promised, bounds, (2,)).equal(bounds):
-                self.evaluator.forget_stragglers()  # whose paths were not held to these bounds
+                self.evaluator.forget_new_paths()  # whose paths were not held to these bounds
         return bounds[0], bounds[1]
 
     def reparameterised(self, how: Reparameterisation) -> "ModelTarget":
@@ -141,7 +142,9 @@ class ModelTarget(Target):
         other.reparameterisation = Reparameterisation(how.centring)
         other.model = copy.copy(self.model)
         other.model.bound = copy.copy(self.model.bound)
-        other.model.bound.centring = how.centring
+        # Wherever they were loaded, so that the recording is the same, and rounds the same.
+        latents = self.model.latents
+        other.model.bound.centring = {n: w.to(latents[n].device) for n, w in how.centring.items()}
         for cached in ("_inverse", "has_gradient"):
             vars(other).pop(cached, None)
         with seeded(0):
@@ -178,7 +181,7 @@ class ModelTarget(Target):
     @property
     def whole_tape(self) -> Traced | None:
         """The recording, if there is one that every chain follows."""
-        return None if self.evaluator.lacks_paths else self.evaluator.rung.traced()
+        return None if self.evaluator.lacks_paths else self.evaluator.chosen.traced()
 
     def dependence(self, continuous: bool = False) -> Dependence | None:
         """What the `terms` depend on, as `Traced.dependence` gives it. None without a tape."""
@@ -187,7 +190,7 @@ class ModelTarget(Target):
 
     def faults(self, position: Tensor) -> Tensor:
         log_p, terms = self.terms(position)
-        return (~terms.isfinite()).sum(1) + ~log_p.isfinite()
+        return (~terms.isfinite()).sum(1) + (~log_p.isfinite()).long()
 
     def logarithmic_columns(self) -> Tensor:
         names = [name for name, latent in self.model.latents.items() if latent.kind.logarithmic]
@@ -202,7 +205,7 @@ class ModelTarget(Target):
         if not hasattr(self, "_inverse"):
             width = latent_values.shape[1]
             function = OneChain(self.model.position_of, {"position": (self.dim,)}, width)
-            self._inverse = Ladder(function, latent_values[:3], None)
+            self._inverse = Audited(function, latent_values[:3], None)
         return self._inverse(latent_values, ("position",))[0]
 
     def _check(self, points: Tensor) -> None:

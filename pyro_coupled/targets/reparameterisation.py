@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ..errors import counted
 from .reduced.symmetries import Symmetry
 from .rescaling import Rescaling
 
@@ -21,7 +22,7 @@ class Reduction:
 
     def __str__(self) -> str:
         count = int(self.sizes.count_nonzero())
-        summed = f"; {count:,} discrete value{'s' * (count > 1)} summed out" if count else ""
+        summed = f"; {counted(count, 'discrete value')} summed out" if count else ""
         return summed + ("" if self.relaxed is None else "; counts relaxed")
 
 

@@ -18,6 +18,11 @@ from ..randomness import seeded
 from .reparameterisation import Reparameterisation
 from .spread import Spread
 
+_DIFFERENCE_STEPS = (1e-5, 1e-2, 1e-3, 1e-7)  # the likeliest to suit a coordinate's scale first
+_SLOPE_RTOL, _SLOPE_ATOL = 0.02, 1e-3
+_AGREEING_SHARE = 0.75  # of the differences, since some may straddle a kink
+_GOLDEN_ANGLE = 2.4  # its multiples follow no short pattern
+
 
 class State(NamedTuple):
     """A batch of chains, with what is known at their positions."""
@@ -71,7 +76,8 @@ class Target(ABC):
         return self.evaluator.method
 
     def _names(self, grad: bool) -> Names:
-        return ("log_p", *["grad"] * grad, *["values"] * self.separate_values)
+        names = ("log_p", "grad") if grad else ("log_p",)
+        return (*names, "values") if self.separate_values else names
 
     def state(self, position: Tensor, grad: bool = False) -> State:
         log_p, *rest = self.evaluator(position, self._names(grad))
@@ -145,7 +151,7 @@ class Target(ABC):
         except (Exception, Untraceable):  # no derivative; any fault of the user's shows without it
             return False
         # One direction along the gradient's largest parts, one along its smallest.
-        wave = torch.arange(width).to(grad).mul(2.4).cos()
+        wave = torch.arange(width).to(grad).mul(_GOLDEN_ANGLE).cos()
         signs = wave.sign() + wave  # irregular, and near zero for no coordinate
         spread = (grad.abs() + 1).reciprocal()
         directions = torch.cat(
@@ -155,14 +161,16 @@ class Target(ABC):
         slopes = (grad.repeat(3, 1) * directions).sum(1)
         moves = torch.nn.functional.pad(directions, (0, self.dim - width))
         agreed = judged = torch.zeros_like(slopes, dtype=torch.bool)
-        for step in (1e-5, 1e-2, 1e-3, 1e-7):
+        for step in _DIFFERENCE_STEPS:
             ends = self.log_p(points.repeat(6, 1) + step * torch.cat([moves, -moves]))
             measured = (ends[: len(moves)] - ends[len(moves) :]) / (2 * step)
             judged = judged | measured.isfinite()
-            agreed = agreed | ((measured - slopes).abs() <= 0.02 * slopes.abs() + 1e-3)
+            agreed = agreed | (
+                (measured - slopes).abs() <= _SLOPE_RTOL * slopes.abs() + _SLOPE_ATOL
+            )
             if agreed.all():
                 break
-        return bool(judged.any() and agreed.sum() >= 0.75 * judged.sum())
+        return bool(judged.any() and agreed.sum() >= _AGREEING_SHARE * judged.sum())
 
     def unconstrain(self, sites: Mapping[str, Any], count: int, argument: str) -> Tensor:
         """Positions from `count` values of each latent site."""

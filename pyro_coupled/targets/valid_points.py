@@ -17,6 +17,7 @@ _RAISED_SHARE = 0.3  # of the guesses, in which the counts are raised, as a numb
 _ROOMS = (1e-1, 1e-2, 1e-4, 1e-7)  # to spare in each constraint; a narrow corridor has little
 _ITERATIONS = 300
 _MUTATION_SECONDS, _MOST_GENERATIONS, _FEWEST_MUTANTS, _MOST_MUTANTS = 6.0, 2000, 16, 256
+_SECONDS_PER_NUMBER, _GENERATION_SECONDS = 1e-7, 2e-3  # nominal, beside the density
 
 
 def _variations(spread: Spread, count: int) -> Tensor:
@@ -56,7 +57,7 @@ def _at_random(
         count = min(4 * count, max(_FEWEST_MUTANTS, _BATCH_NUMBERS // target.dim), _LARGEST_BATCH)
         candidates = _variations(spread, count)
         found = torch.cat([found, candidates[target.log_p(candidates).isfinite()]])
-        spent += target.cost().seconds(count) + 1e-7 * candidates.numel()
+        spent += target.cost().seconds(count) + _SECONDS_PER_NUMBER * candidates.numel()
     return found
 
 
@@ -106,7 +107,7 @@ def _mutated(target: Target, spread: Spread, faults: Callable[[Tensor], Tensor])
     count = int(min(_MOST_MUTANTS, max(_FEWEST_MUTANTS, 4 * target.cost().break_even)))
     guesses = spread.guesses(count)
     fewest, row = faults(guesses).min(0)
-    best, seconds = guesses[row][None], 2 * target.cost().seconds(count) + 2e-3
+    best, seconds = guesses[row][None], 2 * target.cost().seconds(count) + _GENERATION_SECONDS
     for _ in range(int(min(_MOST_GENERATIONS, _MUTATION_SECONDS / seconds))):
         share = target.dim ** -torch.rand(count, 1).to(best)
         is_changed = torch.rand(count, target.dim).to(best) < share

@@ -79,7 +79,9 @@ def _candidates(whole: ModelTarget) -> list[Symmetry]:
             continue
         # Odds alone tell no two labels apart.
         odds = [axis for axis in axes if axis.columns.shape[1] < size == 2]
-        extras = [(), *((axis,) for axis in odds[:_MOST_AXES]), *[tuple(odds)] * (len(odds) > 1)]
+        extras = [(), *((axis,) for axis in odds[:_MOST_AXES])]
+        if len(odds) > 1:
+            extras.append(tuple(odds))
         for subset in _subsets([a for a in axes if size > 2 or a.columns.shape[1] == 2]):
             for both in (subset + extra for extra in extras):
                 found.append(Symmetry(size, sites(both), [axis.columns for axis in both]))
@@ -175,7 +177,7 @@ def _keyed(symmetry: Symmetry, centre: Tensor, sds: Tensor) -> Symmetry | None:
     mixtures = torch.randn(_MIXED_KEYS, symmetry.size).to(means)
     if symmetry.flipped is None:
         mixtures = mixtures - mixtures.mean(1, keepdim=True)
-    best_rows = means.std(1, correction=0).add(means.abs().mean(1) * (symmetry.size == 1))
+    best_rows = means.abs().mean(1) if symmetry.size == 1 else means.std(1, correction=0)
     single = torch.nn.functional.one_hot(best_rows.argsort()[-_MIXED_KEYS:], len(means)).to(means)
     weights = torch.nn.functional.normalize(torch.cat([single, mixtures @ means.T]), dim=1)
     scores = symmetry.scores(weights @ means).sort(1).values

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..engine.session import Engine, PatientEngine, Reach, running_on
-from ..errors import ModelError
+from ..errors import ModelError, brief
 from ..moves.move import Block, Move, in_turn
 from ..randomness import derive_seed, seeded
 from ..runs.jit import compiling
@@ -32,7 +32,7 @@ from .averaging import conditionals
 from .choose.choice import Choice, Part
 from .choose.outliers import for_outliers
 from .choose.selection import BestMoves
-from .choose.starting import without_traps
+from .choose.starting import without_stiff_draws
 from .choose.trajectories import longest_trajectory
 from .choose.trials import Trials
 from .effort import Effort
@@ -135,7 +135,7 @@ def _unchecked(error: Exception) -> str:
         return str(error)
     return (
         "The pilot could not search for other modes, so the estimates are only as good as the "
-        f"starting values. The density raised {type(error).__name__}: {str(error)[:200]}"
+        f"starting values. The density raised {brief(error)}"
     )
 
 
@@ -171,7 +171,7 @@ class Pilot:
     def _search(self, target: Target, given: Tensor, attempt: int = 0) -> Survey:
         with self._stage("search", attempt):
             survey = search(target, given, self.meter, attempt)
-            target.evaluator.join_stragglers()
+            target.evaluator.join_new_paths()
             return survey
 
     def _explore(
@@ -259,7 +259,7 @@ class Pilot:
             choices = {k: r.choose(trials, block) for k, r, block in parts if r.needs_geometry}
             if is_automatic(parts) and (chosen := choices[parts[0].key].trajectories):
                 longest = longest_trajectory(fitted, parts[0].block, chosen)
-                fitted = Fitted(target, without_traps(trials, longest))
+                fitted = Fitted(target, without_stiff_draws(trials, longest))
         findings = Findings(
             target.reparameterisation,
             fitted.geometry,

@@ -12,25 +12,25 @@ from torch.distributions.utils import clamp_probs
 
 import pyro_coupled as pc
 from pyro_coupled.graphs import cancellation, precision
-from tests.evaluation.test_ladder import unrecordable
+from tests.evaluation.test_audited import unrecordable
 from tests.targets.reference import looped_target_of, points, target_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 ONE, EPS = tensor(1.0), torch.finfo(torch.float32).eps
 
 
-def on_rung(rung, body):
+def evaluated_by(method, body):
     """The target of `body(x)`, under a flat prior."""
 
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0).mask(False))
-        if rung != "trace":
-            idle = unrecordable(x.expand(2)) if rung == "vmap" else tensor(x.item())
+        if method != "trace":
+            idle = unrecordable(x.expand(2)) if method == "vmap" else tensor(x.item())
             pyro.factor("idle", 0 * idle)
         body(x)
 
-    target = looped_target_of(model)[0] if rung == "loop" else target_of(model)
-    assert target.method == rung
+    target = looped_target_of(model)[0] if method == "loop" else target_of(model)
+    assert target.method == method
     return target
 
 
@@ -57,21 +57,21 @@ RARE = {
 }
 
 
-@pytest.mark.parametrize("rung", ["trace", "vmap", "loop"])
+@pytest.mark.parametrize("method", ["trace", "vmap", "loop"])
 @pytest.mark.parametrize("name", RARE)
-def test_a_tiny_probability_is_not_clamped(name, rung):
+def test_a_tiny_probability_is_not_clamped(name, method):
     position = points(-18, -25)
-    target = on_rung(rung, lambda x: RARE[name](x.sigmoid()))
+    target = evaluated_by(method, lambda x: RARE[name](x.sigmoid()))
     target.audit(position)
     state = target.state(position, grad=True)
-    assert target.method == rung
+    assert target.method == method
     torch.testing.assert_close(state.log_p, position[:, 0], rtol=1e-6, atol=0)
     torch.testing.assert_close(state.grad, torch.ones_like(position), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("name", RARE)
 def test_nor_is_a_fixed_one(name):
-    target = on_rung("trace", lambda x: (RARE[name](tensor(1e-11)), pyro.factor("slope", x)))
+    target = evaluated_by("trace", lambda x: (RARE[name](tensor(1e-11)), pyro.factor("slope", x)))
     assert target.log_p(points(0)).item() == pytest.approx(math.log(1e-11), rel=1e-6)
 
 
@@ -81,7 +81,7 @@ def near_one(x):
 
 
 def test_nor_is_one_near_one():
-    assert on_rung("trace", near_one).log_p(points(22)).item() == pytest.approx(-44, rel=1e-6)
+    assert evaluated_by("trace", near_one).log_p(points(22)).item() == pytest.approx(-44, rel=1e-6)
 
 
 def test_an_epsilon_that_survived_would_show(monkeypatch):
@@ -90,27 +90,29 @@ def test_an_epsilon_that_survived_would_show(monkeypatch):
         test_nor_is_one_near_one()
 
 
-@pytest.mark.parametrize("rung", ["trace", "loop"])
+@pytest.mark.parametrize("method", ["trace", "loop"])
 @pytest.mark.parametrize("clamp", [clamp_probs, lambda p: p.clamp(min=EPS, max=1 - EPS)])
-def test_the_users_own_clamp_stays(clamp, rung):
+def test_the_users_own_clamp_stays(clamp, method):
     def body(x):
         pyro.factor("library", dist.Bernoulli(x.sigmoid()).logits)
         pyro.factor("user", clamp(x.sigmoid()).log())
 
-    assert on_rung(rung, body).log_p(points(-25)).item() == pytest.approx(-25 + math.log(EPS))
+    assert evaluated_by(method, body).log_p(points(-25)).item() == pytest.approx(
+        -25 + math.log(EPS)
+    )
 
 
 def test_a_model_left_in_single_precision_says_when_that_is_too_coarse():
     def body(x):
         observe(dist.Binomial(1e8, x.sigmoid()), 1e8 - 32)
 
-    for rung, typical, count in [
+    for method, typical, count in [
         ("loop", points(14.9, 15, 15.1), 1),
         ("loop", points(3, 3 + 1e-7, 3 + 2e-7), 1),
         ("loop", points(1, 2, 3), 0),
         ("trace", points(14.9, 15, 15.1), 0),
     ]:
-        target = on_rung(rung, body)
+        target = evaluated_by(method, body)
         target.audit(typical)
         assert ["too few digits" in concern for concern in target.concerns] == [True] * count
 
@@ -132,15 +134,15 @@ def excess_over_the_limit(target):
     return target.log_p(torch.linspace(5, 80, 150, dtype=torch.float64)[:, None]) - limit
 
 
-@pytest.mark.parametrize("rung", ["trace", "vmap", "loop"])
-def test_noise_cannot_raise_a_density_written_by_hand(rung):
-    excess = excess_over_the_limit(on_rung(rung, by_hand))
+@pytest.mark.parametrize("method", ["trace", "vmap", "loop"])
+def test_noise_cannot_raise_a_density_written_by_hand(method):
+    excess = excess_over_the_limit(evaluated_by(method, by_hand))
     assert excess.max() < cancellation.ALLOWED_NOISE and excess[4].abs() < 0.1
 
 
 def test_undiscounted_noise_would(monkeypatch):
     monkeypatch.setattr(cancellation, "_MARGIN", 0.0)
-    assert excess_over_the_limit(on_rung("trace", by_hand)).max() > 100
+    assert excess_over_the_limit(evaluated_by("trace", by_hand)).max() > 100
 
 
 @pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")

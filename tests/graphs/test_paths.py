@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pyro_coupled as pc
 from pyro_coupled.engine.session import Engine, running_on
-from pyro_coupled.evaluation import ladder
+from pyro_coupled.evaluation import audited
 from pyro_coupled.evaluation.counting import at_remote_points
 from pyro_coupled.randomness import seeded
 from tests.runs.cases import assert_same
@@ -103,7 +103,7 @@ def test_independent_branches_leave_a_short_tape():
                     total = total + (step + 2) * x[0].sin()
             return total
 
-        return len(target_of(model_of(formula)).evaluator.rung.native.nodes)
+        return len(target_of(model_of(formula)).evaluator.chosen.native.nodes)
 
     assert length(6) < 2 * length(3)
 
@@ -132,11 +132,11 @@ def thresholds(x, _):
 def test_decisions_that_constrain_each_other_cost_only_the_paths_that_exist():
     target = target_of(model_of(thresholds))
     assert_as_plain(target, 400)
-    assert target.method == "trace" and len(target.evaluator._stragglers.examples) <= 18
+    assert target.method == "trace" and len(target.evaluator._new_paths.examples) <= 18
 
 
 def test_paths_that_keep_coming_end_in_the_loop(monkeypatch):
-    monkeypatch.setattr(ladder, "MOST_PATHS", 3)
+    monkeypatch.setattr(audited, "MOST_PATHS", 3)
     target = target_of(model_of(thresholds))
     with pytest.warns(pc.PerformanceWarning, match="paths"):
         assert_as_plain(target)
@@ -160,7 +160,7 @@ def test_a_path_first_met_in_mid_run_is_recorded_then(monkeypatch):
 
 
 def test_a_search_follows_an_endless_loop_only_so_far(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.evaluation.stragglers._MOST_REMOTE_OPERATIONS", 1000)
+    monkeypatch.setattr("pyro_coupled.evaluation.new_paths._MOST_REMOTE_OPERATIONS", 1000)
     target = target_of(model_of(far_out))
     points = torch.ones(500, 4, dtype=torch.float64)
     points[:, 0] = torch.logspace(12, 0, 500)
@@ -169,7 +169,7 @@ def test_a_search_follows_an_endless_loop_only_so_far(monkeypatch):
     is_near = points[:, 0] < 30
     exact = target.evaluator.plain.evaluate(points[is_near], ("log_p",))[0]
     torch.testing.assert_close(found[is_near], exact)
-    assert found[0] == -math.inf and len(target.evaluator._stragglers.examples) < 30
+    assert found[0] == -math.inf and len(target.evaluator._new_paths.examples) < 30
 
 
 def staircase():
@@ -181,15 +181,15 @@ def staircase():
 
 
 def test_a_block_does_not_depend_on_the_paths_that_its_process_met_before(tmp_path, monkeypatch):
-    def add_a_few_paths(self, points, add_paths=ladder.Ladder._add_paths):
+    def add_a_few_paths(self, points, add_paths=audited.Audited._add_paths):
         """So that some are left for the run."""
-        del self._stragglers.examples[3:]
+        del self._new_paths.examples[3:]
         add_paths(self, points)
 
     monkeypatch.setattr("pyro_coupled.runs.blocks._BLOCK_SECONDS", 0.0)
-    monkeypatch.setattr("pyro_coupled.runs.job.seat_count", lambda *_: 64)
-    monkeypatch.setattr(ladder.Ladder, "_add_paths", add_a_few_paths)
-    monkeypatch.setattr("pyro_coupled.evaluation.stragglers._MOST_REMOTE_OPERATIONS", 0)
+    monkeypatch.setattr("pyro_coupled.runs.job.slot_count", lambda *_: 64)
+    monkeypatch.setattr(audited.Audited, "_add_paths", add_a_few_paths)
+    monkeypatch.setattr("pyro_coupled.evaluation.new_paths._MOST_REMOTE_OPERATIONS", 0)
     monkeypatch.setattr("pyro_coupled.graphs.paths._SPARE_PATHS", 0)
     options = {"num_pairs": 256, "burn_in": 0, "horizon": 20, "checkpoint": tmp_path}
     whole = estimate(staircase, **options)

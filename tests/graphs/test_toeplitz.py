@@ -36,7 +36,7 @@ def model_of(matrix, is_turned=False):
 
 
 def holds_the_matrix(target):
-    nodes = target.evaluator.rung.tape(("log_p", "grad")).nodes
+    nodes = target.evaluator.chosen.tape(("log_p", "grad")).nodes
     return any(node.shape == (ROWS, COLUMNS) for node in nodes)
 
 

@@ -1,4 +1,4 @@
-"""Models as people write them stay on the traced rung, with Pyro's own density."""
+"""Models as people write them are traced, with Pyro's own density."""
 
 import pickle
 

@@ -70,7 +70,9 @@ def test_a_run_agrees_with_the_cpu_and_resumes(model, way, device, tmp_path):
     run = pc.UnbiasedMCMC(model, device=asked, checkpoint=tmp_path, **options, **QUICK)
     before = torch_generator()
     with device if way == "default" else nullcontext():
-        result, again = run.run(data), run.run(data)
+        result = run.run(data)
+        (tmp_path / "block-000000.npz").unlink()
+        again = run.run(data)
         assert len(result.get_samples(10)["mu"]) == 10 and "mu" in result._repr_html_()
         assert result.tv_bound(0) > 0 and result.quantile("mu", 0.5).isfinite()
         square = result.estimate(lambda sites: sites["mu"] ** 2)
@@ -78,7 +80,11 @@ def test_a_run_agrees_with_the_cpu_and_resumes(model, way, device, tmp_path):
     assert result.mean["mu"].is_cpu == (way == "moved back" or not has_float64(device))
     assert_close(result, "mu", on_cpu.mean["mu"], on_cpu.stderr["mu"])
     assert_close(result, "square", square.mean.cpu(), square.stderr.cpu())
-    assert_same(result, again)
+    assert ("non-centred" in result.settings.kernel) == (model is hierarchy)
+    if device.type == "cuda":  # whose `index_add` adds in no fixed order
+        assert_close(again, "mu", on_cpu.mean["mu"], on_cpu.stderr["mu"])
+    else:
+        assert_same(result, again)
 
 
 def test_estimate_refuses_a_function_that_draws_there(device):

@@ -21,7 +21,7 @@ from pyro_coupled.randomness import seeded
 from pyro_coupled.runs.blocks import divide
 from pyro_coupled.runs.job import Job, Tally
 from pyro_coupled.runs.memory import check_fits
-from pyro_coupled.runs.seats import line_up
+from pyro_coupled.runs.slots import line_up
 from pyro_coupled.scales import Dense
 from tests.runs.cases import DATA, location, sampler, standard_normal, walk
 from tests.runs.host import HostWatch
@@ -233,5 +233,5 @@ def test_a_long_run_on_an_accelerator_has_blocks_to_checkpoint(monkeypatch):
     job = replace(mh(), schedule=Schedule(100, 1000, 1000))
     monkeypatch.setattr(Job, "cost", Cost(per_call=1e-3, per_chain=1e-4))
     job.move.target.probes = job.move.target.probes.to(META)
-    blocks = divide(job, job.seats, 0)
-    assert len(blocks) > 100 and sum(block.size for block in blocks) == job.seats
+    blocks = divide(job, job.slots, 0)
+    assert len(blocks) > 100 and sum(block.size for block in blocks) == job.slots

@@ -6,7 +6,7 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled.runs import job as jobs
-from pyro_coupled.runs import seats
+from pyro_coupled.runs import slots
 from tests.runs.cases import Refresh, assert_same, init_x, sampler, standard_normal, walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
@@ -57,10 +57,10 @@ def test_wrong_weights_are_caught(wrong, monkeypatch):
 
 @pytest.mark.parametrize("steps", [1, 16])
 @pytest.mark.parametrize("schedule", [(0, 0, 1), (2, 6, 3), (1, 40, 2)])
-def test_unbiased_with_refilled_seats_and_rare_looks(schedule, steps, monkeypatch):
-    monkeypatch.setattr(jobs.Job, "seats", 500)
+def test_unbiased_with_refilled_slots_and_rare_looks(schedule, steps, monkeypatch):
+    monkeypatch.setattr(jobs.Job, "slots", 500)
     monkeypatch.setattr("pyro_coupled.runs.blocks._BLOCK_NUMBERS", 2**30)
-    monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
+    monkeypatch.setattr(slots, "steps_between_looks", lambda device: steps)
     assert max(errors_from_afar(walk(log_prob=standard_normal), *schedule, 3000)) < 4
 
 
@@ -87,8 +87,8 @@ def counts(n):
 def test_the_corrections_cancel_a_deterministic_chain_exactly(
     burn_in, horizon, lag, steps, in_small_blocks, monkeypatch
 ):
-    monkeypatch.setattr(jobs.Job, "seats", 5)
-    monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
+    monkeypatch.setattr(jobs.Job, "slots", 5)
+    monkeypatch.setattr(slots, "steps_between_looks", lambda device: steps)
     schedule = {"burn_in": burn_in, "horizon": horizon, "lag": lag}
     result = sampler(Countdown(), init=counts, num_pairs=12, keep_draws=True, **schedule).run()
     assert result.replicates["x"].abs().max() < 1e-12

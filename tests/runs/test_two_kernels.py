@@ -11,7 +11,7 @@ from pyro_coupled.moves.custom import UsersMove
 from pyro_coupled.moves.move import Block
 from pyro_coupled.randomness import seeded
 from pyro_coupled.runs import job as jobs
-from pyro_coupled.runs import seats
+from pyro_coupled.runs import slots
 from pyro_coupled.runs.two_kernels import with_averaging
 from tests.runs.cases import Refresh, sampler
 from tests.runs.test_job import Countdown, counts, far, without_corrections
@@ -64,8 +64,8 @@ def test_averaging_from_the_first_atom_alone_is_caught(monkeypatch):
 @pytest.mark.parametrize("burn_in", [1, 2, 7])
 def test_the_atoms_cancel_a_deterministic_chain_exactly(burn_in, steps, monkeypatch):
     job = two_kernels(Countdown(), Countdown(), burn_in, counts)
-    monkeypatch.setattr(jobs.Job, "seats", 5)
-    monkeypatch.setattr(seats, "steps_between_looks", lambda device: steps)
+    monkeypatch.setattr(jobs.Job, "slots", 5)
+    monkeypatch.setattr(slots, "steps_between_looks", lambda device: steps)
     record = record_of(job, 12)
     assert record.replicates.abs().max() < 1e-9
     assert record.meeting_times.tolist() == [burn_in + 3 * i for i in range(12)]

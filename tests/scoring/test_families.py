@@ -16,7 +16,7 @@ from pyro_coupled.runs.compute import borrowed_process
 from pyro_coupled.scoring import gamma
 from pyro_coupled.scoring.families import accurate
 from pyro_coupled.targets.reparameterisation import Reparameterisation
-from tests.evaluation.test_ladder import unrecordable
+from tests.evaluation.test_audited import unrecordable
 from tests.graphs.programs import examples, numbers
 from tests.targets.reference import looped_target_of, points, target_of
 from tests.tuning.answers import assert_mean, estimate
@@ -166,18 +166,18 @@ LOGS = points(-3, 1.5, 13, 15, 29, 41)
 FLAT = ["negative binomial", "gamma Poisson", "beta binomial", "Dirichlet multinomial", "Student"]
 
 
-def modelled(name, rung="trace"):
+def modelled(name, method="trace"):
     law, value, _ = LAWS[name]
 
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0).mask(False))
-        if rung != "trace":
-            idle = unrecordable(x.expand(2)) if rung == "vmap" else x.new_tensor(x.item())
+        if method != "trace":
+            idle = unrecordable(x.expand(2)) if method == "vmap" else x.new_tensor(x.item())
             pyro.factor("idle", 0 * idle)
         pyro.sample("y", law(x.exp()), obs=torch.tensor(value, dtype=x.dtype))
 
-    target = looped_target_of(model)[0] if rung == "loop" else target_of(model)
-    assert target.method == rung
+    target = looped_target_of(model)[0] if method == "loop" else target_of(model)
+    assert target.method == method
     return target
 
 
@@ -201,10 +201,10 @@ def test_value_and_slope(name):
         assert_exact(target, name, position, 1e-6)
 
 
-@pytest.mark.parametrize("rung", ["trace", "vmap", "loop"])
+@pytest.mark.parametrize("method", ["trace", "vmap", "loop"])
 @pytest.mark.parametrize("name", ["negative binomial", "beta binomial", "gamma", "rare binomial"])
-def test_a_single_precision_model_on_every_rung(name, rung):
-    assert_exact(modelled(name, rung), name, LOGS[:5], 1e-5)
+def test_a_single_precision_model_by_every_method(name, method):
+    assert_exact(modelled(name, method), name, LOGS[:5], 1e-5)
 
 
 @pytest.mark.parametrize("name", ["negative binomial", "Dirichlet", "Student", "binomial"])

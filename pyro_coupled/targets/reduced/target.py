@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...errors import StorageError
+from ...evaluation.audited import Audited
 from ...evaluation.evaluators import Names, OneChain
-from ...evaluation.ladder import Ladder
 from ...graphs.dependence import Dependence
 from ...graphs.twins import with_float_twins
 from ...layout import Layout
@@ -25,6 +25,7 @@ from .summation import Summation, terms_in_pieces
 
 _SPARE = "(nothing)"  # a standard normal coordinate, where no other is left
 _LABELLING = "(the labelling)"
+_SPARE_DRAWS = 256
 
 
 class _Reduced:
@@ -130,7 +131,7 @@ class ReducedTarget(ModelTarget):
         self.model, self.sites, self.latent = whole.model, whole.sites, whole.latent
         self.reparameterisation = replace(whole.reparameterisation, reduction=how)
         self.concerns, parts = whole.concerns, self._parts
-        self.num_continuous = whole.num_continuous + len(parts.relaxed) + parts.has_spare
+        self.num_continuous = whole.num_continuous + len(parts.relaxed) + int(parts.has_spare)
         shapes = dict(whole.model.continuous.shapes) | ({_SPARE: (1,)} if parts.has_spare else {})
         for chosen in (parts.relaxed, parts.kept):
             flags = torch.isin(torch.arange(len(how.sizes)), chosen)
@@ -141,7 +142,7 @@ class ReducedTarget(ModelTarget):
         self.coordinates = Layout(shapes, dict.fromkeys(shapes, torch.float64))
         self.probes = self.reduced(whole.probes)
         function = OneChain(parts.density, {"log_p": (), "terms": (1,)}, self.num_continuous)
-        self.evaluator = Ladder(function, self.probes[:3], None)
+        self.evaluator = Audited(function, self.probes[:3], None)
         self.probes = self.preferred(self.probes)
         self.probes = self.probes[self.log_p(self.probes).isfinite()]
 
@@ -197,12 +198,12 @@ class ReducedTarget(ModelTarget):
         return torch.cat([continuous, uniforms.T, kept]).T
 
     @cached_property
-    def _reader(self) -> Ladder:
+    def _reader(self) -> Audited:
         shapes = {"draw": (self.sites.size,), "moments": (2 * len(self._parts.summed),)}
         width = self.num_continuous + self._parts.num_uniforms
         with seeded(0):
             points = self._with_uniforms(self.probes[:3])
-            return Ladder(OneChain(self._parts.reading, dict(shapes), width), points, None)
+            return Audited(OneChain(self._parts.reading, dict(shapes), width), points, None)
 
     @cached_property
     def _averaged(self) -> tuple[Tensor, Tensor]:
@@ -215,7 +216,7 @@ class ReducedTarget(ModelTarget):
         return self._averaged[1]
 
     @property
-    def reader(self) -> Ladder:
+    def reader(self) -> Audited:
         return self._reader
 
     def read(self, rows: Tensor) -> Reading:
@@ -237,7 +238,7 @@ class ReducedTarget(ModelTarget):
 
     def spread(self) -> Spread:
         if self._parts.has_spare:
-            draws = torch.randn(256, 1).to(self.probes)
+            draws = torch.randn(_SPARE_DRAWS, 1).to(self.probes)
             return Spread.of(draws, draws[:1], 1)
         whole = self.whole.spread()
         draws = self.reduced(torch.cat([whole.by_site, whole.values], 1))

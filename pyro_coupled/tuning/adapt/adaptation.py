@@ -19,17 +19,17 @@ from ..search.basins import MOST_MODES
 from ..search.survey import Survey, too_many_modes
 from ..structure import find_structure
 from . import stability
-from .clusters import cluster, log_volumes, stranded
+from .clusters import cluster, log_volumes, negligible
 from .geometry import Fitted, Geometry
 from .hierarchies import choose_centring
 from .importance import by_importance
 from .modes import fit_modes
-from .outposts import in_the_tails
 from .population import Population, Stage, by_chain, population_size
 from .preconditioner import cheapest_form, fit_scale, from_root, marginal_sizes, widened
 from .smoothness import has_steps_nearby
 from .splitting import split_modes
 from .straightening import Straightening
+from .tail_points import in_the_tails
 from .tails import with_tails
 
 _SECONDS = 5.0  # nominal, at the usual effort
@@ -49,6 +49,9 @@ _SHRINKINGS = (1.0, 0.3, 0.1, 0.0)  # of a start's offset from its mode, until i
 _LOWEST_START = 20.0  # nats below the mode, and two more for each coordinate
 _POOL_NUMBERS = 2**21
 _POWER_ITERATIONS = 6
+_KICK_SECONDS_PER_COORDINATE = 2e-9  # nominal, beside the gradient
+_ALWAYS_LENGTHENED = 3  # stages
+_ONE_SD_BELOW, _ONE_SD_ABOVE = 0.16, 0.84
 
 
 def _around(target: Target, survey: Survey, origins: Tensor) -> Tensor:
@@ -128,7 +131,10 @@ class _Adaptation:
     def _kick_seconds(self) -> float:
         if not self.chains.is_smooth:
             return 1.0  # a walk gains far more from a full matrix than it costs
-        return self.target.gradient_cost(rough=True).per_chain + 2e-9 * self.width
+        return (
+            self.target.gradient_cost(rough=True).per_chain
+            + _KICK_SECONDS_PER_COORDINATE * self.width
+        )
 
     def _cheapest(self, scale: Scale) -> Scale:
         return cheapest_form(scale, self._kick_seconds)
@@ -184,7 +190,9 @@ class _Adaptation:
         is_lost = torch.zeros_like(labels, dtype=torch.bool)
         if len(self.history) > 1 and labels.any():
             volumes = log_volumes(stage, scale, chains.log_step, width)
-            is_lost = stranded(stage, volumes, labels, self._survey.is_peak[chains.origins], width)
+            is_lost = negligible(
+                stage, volumes, labels, self._survey.is_peak[chains.origins], width
+            )
         self._look_for_steps()
         kept = labels[~is_lost].unique(return_inverse=True)[1]
         change = self._refit(stage, ~is_lost, kept.repeat_interleave(len(stage.log_p)))
@@ -290,7 +298,7 @@ class _Adaptation:
         positions = other.converted(target, self.chains.state.position)
         is_valid = positions.isfinite().all(1) & other.log_p(positions).isfinite()
         positions = batches.select(is_valid, positions, other.probes[:1])
-        spread = positions.quantile(0.84, 0) - positions.quantile(0.16, 0)
+        spread = positions.quantile(_ONE_SD_ABOVE, 0) - positions.quantile(_ONE_SD_BELOW, 0)
         self.begin(other, positions, self.chains.origins, (spread / 2).where(spread > 0, 1.0))
         return True
 
@@ -322,7 +330,8 @@ def _settle(
         fewest = _FEWEST_STAGES_IF_MIXED if has_mixed else _FEWEST_STAGES
         if meter.seconds > deadline and len(work.history) >= fewest:
             break
-        if meter.seconds - began < budget / _STAGES_IN_BUDGET or len(work.history) < 3:
+        is_short = meter.seconds - began < budget / _STAGES_IN_BUDGET
+        if is_short or len(work.history) < _ALWAYS_LENGTHENED:
             work.lengthen()
     return False
 

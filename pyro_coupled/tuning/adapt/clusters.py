@@ -74,7 +74,9 @@ def log_volumes(stage: Stage, scale: Scale, log_step: Tensor, width: int) -> Ten
     return volumes - 0.5 * slopes.square().mean(1).clamp(1e-60, 1e60).log().sum(2)
 
 
-def stranded(stage: Stage, volumes: Tensor, labels: Tensor, at_peak: Tensor, width: int) -> Tensor:
+def negligible(
+    stage: Stage, volumes: Tensor, labels: Tensor, at_peak: Tensor, width: int
+) -> Tensor:
     """The chains of clusters with negligible mass, by every estimate of the `volumes`.
 
     Low density alone is no fault: a wide mode, or the mouth of a funnel, may hold most mass. Nor

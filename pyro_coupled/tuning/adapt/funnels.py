@@ -23,6 +23,7 @@ _PRIOR_SLOPE, _LEAST_PRIOR_SLOPE, _PRIOR_NECK = 0.5, 0.03, 5.0
 _LARGEST_CHANGE = 0.5  # the root mean square of a change in a log scale, in one iteration
 _SKEW_PER_MOMENT, _LARGEST_SKEW = 0.5, 0.7
 _CLIP, _LEAST_SPREAD = 4.0, 1e-3
+_DAMPING, _LEAST_DAMPING = 1e-5, 1e-9  # so that single precision can solve for a step
 
 
 class Sample(NamedTuple):
@@ -72,7 +73,8 @@ def _improved(fit: _Fit, design: Tensor, sample: Sample, priors: Tensor) -> _Fit
     descent = -torch.cat([(weighted * f).T @ p for f, p in zip(factors, parts, strict=True)], 1)
     old = torch.cat([fit.neck[:, None], fit.log_scale, fit.shift], 1)
     ridge = _DRAWS_PER_INDEPENDENT * (weighted * residual).mean(0)[:, None] / priors
-    damped = normal + torch.diag_embed(ridge + 1e-5 * normal.diagonal(0, 1, 2) + 1e-9 * count)
+    diagonal = ridge + _DAMPING * normal.diagonal(0, 1, 2) + _LEAST_DAMPING * count
+    damped = normal + torch.diag_embed(diagonal)
     step = torch.linalg.solve_ex(damped, descent - ridge * old)[0].nan_to_num(0.0, 0.0, 0.0)
     spread = step[:, places[1]] @ (design.T @ design / count)
     change = (spread * step[:, places[1]]).sum(1, keepdim=True).sqrt()

@@ -25,6 +25,7 @@ _TEMPERED_SHARE = 0.2  # weights are flattened until it is reached, so that a po
 _ENOUGH, _PLENTY = 0.25, 0.65
 _POWERS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the weights; a fit that needs less is hopeless
 _LEAST_PROGRESS = 1.15  # of the effective sample size, in a round
+_SPARE_COORDINATES = 6  # so that even one coordinate gets a fair sample
 
 
 def _effective_share(log_weights: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ def _resampled(log_weights: Tensor, count: int) -> Tensor:
 def _fewest_draws(target: Target) -> int:
     if target.cost(target.has_gradient).per_chain < _DEAR_DRAW:
         return _FEWEST_DRAWS
-    return min(_FEWEST_DRAWS, _DEAR_DRAWS_PER_COORDINATE * (target.dim + 6))
+    return min(_FEWEST_DRAWS, _DEAR_DRAWS_PER_COORDINATE * (target.dim + _SPARE_COORDINATES))
 
 
 def _is_possible(target: Target, survey: Survey) -> bool:

@@ -13,6 +13,7 @@ FULL_LIMIT = 128  # above this dimension a mode has only its own size along each
 _KEPT_SHARE = 0.1  # of the weight is spread evenly, so that no mode is ever forgotten
 _FEWEST_DRAWS = 8  # a mode with fewer stays as it was
 _DRAWS_PER_DIMENSION = 4.0
+_LEAST_VARIANCE = 0.01  # of the last fit, where its chains hardly moved
 
 
 class Modes(NamedTuple):
@@ -57,7 +58,7 @@ def _full_factor(offsets: Tensor, slopes: Tensor | None, before: Tensor) -> Tens
     """The draws' covariance, shrunk toward a guess that needs far fewer of them."""
     count, dim = offsets.shape
     rows = torch.linalg.solve_ex(before, offsets.T)[0].T.nan_to_num(0.0, 0.0, 0.0)
-    guess = torch.eye(dim).to(rows) * rows.square().mean().clamp(min=0.01).sqrt()
+    guess = torch.eye(dim).to(rows) * rows.square().mean().clamp(min=_LEAST_VARIANCE).sqrt()
     if slopes is not None:
         guess = fitted_root(rows, (slopes - slopes.mean(0)) @ before)
     strength = max(_DRAWS_PER_DIMENSION, dim) * dim  # a proposal needs each of dim² entries right

@@ -14,6 +14,7 @@ from ...moves.move import Block, Move, Report
 from ...scales import Scale
 from ...targets.target import State, Target
 from ..choose.precision import single_precision_suffices
+from ..effort import CHAINS_PER_VECTOR
 from ..meter import Meter
 
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS, _MOST_SWEPT_CHAINS = 16, 32, 256, 96
@@ -26,6 +27,7 @@ _DISASTER, _DISASTER_DROP = -50.0, 0.7  # after such a log acceptance a step com
 _JITTER = 0.3
 _SMALLEST_LOG_STEP, _LARGEST_WALK = -40.0, 10.0
 _TOLERATED_WALLS = 0.4  # of trajectories; more shorten them, since no step size avoids a wall
+_LARGEST_LEAPFROG = 1.5  # at 2, a standard normal diverges
 
 
 def population_size(target: Target) -> int:
@@ -35,7 +37,8 @@ def population_size(target: Target) -> int:
     is_dear = cost.per_chain > _DEAR_CHAIN and target.num_continuous < 4 * _USUAL_CHAINS
     most = _MOST_CHAINS if target.num_continuous == target.dim else _MOST_SWEPT_CHAINS
     count = min(most, (cost.per_call + _CALL_SECONDS) / per_chain)
-    return max(_FEWEST_CHAINS if is_dear else _USUAL_CHAINS, int(count) // 16 * 16)
+    fewest = _FEWEST_CHAINS if is_dear else _USUAL_CHAINS
+    return max(fewest, int(count) // CHAINS_PER_VECTOR * CHAINS_PER_VECTOR)
 
 
 class Stage(NamedTuple):
@@ -111,7 +114,7 @@ class Population:
         self._meter.charge(move.cost_of(steps).seconds(len(self)))
         self.wall_rate = float(report.hit_wall().double().mean())
         self._duration *= math.exp(_TOLERATED_WALLS - self.wall_rate)
-        self._adapt(report, _HMC_ACCEPTANCE, min(self._duration, 1.5))
+        self._adapt(report, _HMC_ACCEPTANCE, min(self._duration, _LARGEST_LEAPFROG))
         assert report.diverged is not None
         return float(report.diverged.double().mean())
 

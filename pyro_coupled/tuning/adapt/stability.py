@@ -19,6 +19,8 @@ _RUNAWAY_STAGES, _RUNAWAY_RATE, _RUNAWAY_GROWTH = 4, 1.5, 1e7
 _RUNAWAY_SHARE, _MOST_SUSPECTS = 0.1, 8
 _VALUE_LIMIT, _COUNT_LIMIT = 1e30, 1e9  # of a coordinate, and of the range of a discrete one
 _LOG_LIMIT, _BEYOND_OVERFLOW = 300.0, 800.0  # exp overflows near 709
+_LEAST_REACH = 1.5  # times the furthest value
+_LEAST_DROP, _MOST_DROP = 1e-3, 1e3  # nats there; outside these, rounding decides the density
 
 
 class Summary(NamedTuple):
@@ -79,9 +81,9 @@ def _ends_at_overflow(target: Target, position: Tensor, column: int) -> bool:
     """Whether the density along a log coordinate is cut off by floating point, not by the model."""
     further = position[position[:, column].abs().argmax()].repeat(2, 1)
     value = float(further[1, column])
-    further[1, column] = value * max(1.5, _BEYOND_OVERFLOW / abs(value))
+    further[1, column] = value * max(_LEAST_REACH, _BEYOND_OVERFLOW / abs(value))
     here, beyond = target.log_p(further).tolist()
-    return not here - 1e3 < beyond < here - 1e-3
+    return not here - _MOST_DROP < beyond < here - _LEAST_DROP
 
 
 def refuse_runaway(target: Target, history: list[Summary], position: Tensor) -> None:

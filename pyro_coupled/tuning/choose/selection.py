@@ -22,6 +22,7 @@ _WALK_ACCEPTANCE = 0.35
 _FEW_IN_A_LOOP, _FEW_COORDINATES, _MANY_COORDINATES = 5, 12, 48
 _WORTH_A_TRIAL = 2.0  # nominal seconds of a run
 _CLEAR_WIN = 2.0  # a walk gets out of a tail more slowly than trials can show
+_TRIAL_SHARE = 0.125  # of the predicted run, for seeing whether a walk meets
 
 
 def _jump_rate(trials: Trials, jump: Move) -> float:
@@ -72,9 +73,9 @@ class BestMoves:
         has_jump = rate > useful or fitted.geometry.num_modes > 1
         if not block.size:
             return Choice(has_jump=has_jump)
-        is_calm = fitted.geometry.divergence_rate < _MOST_DIVERGENCES
+        seldom_diverges = fitted.geometry.divergence_rate < _MOST_DIVERGENCES
         stay = _LONGEST_STAY + _STAY_PER_COORDINATE * block.size
-        if rate > _GOOD_RATE and is_calm and fitted.geometry.largest_weight < stay:
+        if rate > _GOOD_RATE and seldom_diverges and fitted.geometry.largest_weight < stay:
             # One density evaluation for much of an independent draw: no gradient move comes near.
             return Choice(2 / block.size**0.5, _MOSTLY_JUMPS)
         is_small = block.size < _FEW_COORDINATES and rate > _HIGH_RATE
@@ -90,7 +91,7 @@ class BestMoves:
             move = in_turn(self.moves(target, block, fitted, walk))
             mixing = trials.mixing(move)
             if _CLEAR_WIN * trials.averaging_seconds(move, mixing) < seconds:
-                met = trials.meeting(move, min(_WORTH_A_TRIAL, seconds / 8))
+                met = trials.meeting(move, min(_WORTH_A_TRIAL, _TRIAL_SHARE * seconds))
                 if _CLEAR_WIN * trials.run_seconds(move, mixing, met) < seconds:
                     return replace(walk, meeting=met)
         return replace(choice, has_jump=has_jump)

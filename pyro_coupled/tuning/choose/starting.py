@@ -11,7 +11,7 @@ _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 0.03, 256, 4096  # nominal seconds
 _LOWEST_LOG_ACCEPTANCE = -1.5
 
 
-def without_traps(trials: Trials, move: Move) -> Geometry:
+def without_stiff_draws(trials: Trials, move: Move) -> Geometry:
     """Leaves out the draws from which a trajectory of `move` fails.
 
     The pilot's chains have step sizes of their own, so one of them may linger in a stiff tail,

@@ -1,7 +1,7 @@
 """Tuning HMC: the step size, and a cycle of trajectories that both mixes and meets.
 
 Long trajectories cross the widest direction, but are chaotic and drive a pair apart. Short ones
-draw it together. The cycles form a ladder, which is climbed while the predicted run gets shorter.
+draw it together. The long one is doubled or halved while the predicted run gets shorter.
 """
 
 import math
@@ -34,15 +34,16 @@ _SHORT_SHARE = 0.4  # of the long trajectory's duration follows it in short ones
 _PULL = 0.5  # γ times the duration; with twice this, a free particle would close its gap
 _TOLERATED_TROUBLE, _TOLERATED_WHERE_STIFF = 0.01, 0.1
 _TOLERATED_REJECTIONS, _SMALLEST_STEP = 0.5, 1e-3
-_WARY_SHARE = 0.3  # of small steps, where the posterior has stiff parts
-_CALMINGS, _CALMING, _LEAST_RELIEF = 3, 1.4, 0.85
+_SMALL_SHARE_IF_STIFF = 0.3  # of small steps, where the posterior has stiff parts
+_REFINEMENTS, _REFINEMENT, _LEAST_RELIEF = 3, 1.4, 0.85
 _STIFF_SHARE, _FEWEST_STIFF, _MOST_SCREENED = 0.005, 3, 512
 _WORTH_A_TRIAL = 4.0  # the run takes so many times as long as the last trial did
 _MEETING_SHARE = 0.15  # of the budget, for one trial
-_LOWEST_RUNG, _LEAST_SAVING = -3, 0.9
+_FEWEST_DOUBLINGS, _LEAST_SAVING = -3, 0.9
 _LENGTHENING = 1.5  # doubling would often pass from a quarter period to nearly a whole one
 _WORTH_TWO_KERNELS = 0.8  # of the predicted seconds with one, since a trial's mixing is noisy
 _SECOND_KERNEL_SECONDS = 0.1  # nominal, to compile its steps
+_ROUNDING_DOWN = 0.2  # of a leapfrog; so small an excess is left out of the duration
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class _Tried(NamedTuple):
     averaging_share: float
 
 
-class _Ladder:
+class _Tuner:
     def __init__(self, trials: Trials, block: Block, others: list[Move], given: Given) -> None:
         self._trials, self._fitted, self._block = trials, trials.fitted, block
         self._others, self._given = others, given
@@ -97,24 +98,24 @@ class _Ladder:
     def _move(self, chosen: Trajectories) -> Move:
         return in_turn(hamiltonian_moves(self._fitted, self._block, chosen) + self._others)
 
-    def _on_rung(self, chosen: Trajectories, rung: int, largest_step: float) -> Trajectories:
-        """Each rung doubles the long trajectory."""
-        given, duration = self._given, self._duration * 2.0**rung
+    def _doubled(self, chosen: Trajectories, doublings: int, largest_step: float) -> Trajectories:
+        """With the long trajectory doubled so many times, or halved."""
+        given, duration = self._given, self._duration * 2.0**doublings
         steps = given.num_steps or min(
-            _MOST_LEAPFROGS, max(1, math.ceil(duration / largest_step - 0.2))
+            _MOST_LEAPFROGS, max(1, math.ceil(duration / largest_step - _ROUNDING_DOWN))
         )
-        size = given.step_size or min(
-            largest_step, max(duration, _QUARTER_PERIOD * (given.num_steps is not None)) / steps
-        )
+        if given.num_steps is not None:
+            duration = max(duration, _QUARTER_PERIOD)
+        size = given.step_size or min(largest_step, duration / steps)
         pull = min(1.0, _PULL / (size * steps)) if given.is_contractive else 0.0
         chosen = replace(chosen, step_size=size, num_steps=steps, contraction=pull, num_short=0)
-        if rung <= 0:
+        if doublings <= 0:
             return chosen
         count = math.ceil(_SHORT_SHARE * size * steps / _SHORT - 0.5)
         return replace(chosen, num_short=count, short_steps=max(1, round(_SHORT / size)))
 
     def first(self) -> tuple[Trajectories, float]:
-        """The lowest rung that may do, and the largest step that is accepted often enough."""
+        """The shortest trajectory that may do, and the largest step that is often accepted."""
         fitted, block, given = self._fitted, self._block, self._given
         target, scale, guess = fitted.target, fitted.scale_of(block), fitted.geometry.step_size
         rough = single_precision_suffices(target, block, scale, fitted.geometry.draws)
@@ -127,10 +128,10 @@ class _Ladder:
         size = given.step_size or self._trials.step_size(hamiltonian, guess, _HMC_ACCEPTANCE)
         langevin = self._trials.step_size(
             lambda size: _langevin(fitted, block, size),
-            min(_LARGEST_LANGEVIN_START, _CALMING * guess),
+            min(_LARGEST_LANGEVIN_START, _REFINEMENT * guess),
             _LANGEVIN_ACCEPTANCE,
         )
-        return self._on_rung(
+        return self._doubled(
             Trajectories(size, 1, 0.0, SMALL_SHARE, rough, langevin), 0, size
         ), size
 
@@ -152,7 +153,9 @@ class _Ladder:
         where_stiff = trouble_rate(self._trials.step(move, move.start(state.position[rows]))[1])
         return max(mixing.trouble_rate / _TOLERATED_TROUBLE, where_stiff / _TOLERATED_WHERE_STIFF)
 
-    def _calmed(self, chosen: Trajectories, size: float) -> tuple[Trajectories, float, Mixing]:
+    def _with_stable_step(
+        self, chosen: Trajectories, size: float
+    ) -> tuple[Trajectories, float, Mixing]:
         """Smaller steps cost more, but a chain that sticks in a stiff tail costs most."""
         mixing, is_free = (
             self._mixing(chosen),
@@ -161,21 +164,21 @@ class _Ladder:
         # The step size suits a few leapfrogs, so what rejects more of them is walls or steps.
         while mixing.rejection_rate > _TOLERATED_REJECTIONS and self._duration > _SMALLEST_STEP:
             self._duration /= 2
-            if (shorter := self._on_rung(chosen, 0, size)) == chosen:
+            if (shorter := self._doubled(chosen, 0, size)) == chosen:
                 break
             chosen, mixing = shorter, self._mixing(shorter)
         trouble = self._trouble(chosen, mixing)
-        for _ in range(_CALMINGS if is_free else 0):
+        for _ in range(_REFINEMENTS if is_free else 0):
             if trouble <= 1 or self._trials.meter.seconds > self._deadline:
                 break
-            smaller = chosen.step_size / _CALMING
-            finer = self._on_rung(chosen, 0, smaller)
+            smaller = chosen.step_size / _REFINEMENT
+            finer = self._doubled(chosen, 0, smaller)
             found = self._mixing(finer)
             if (less := self._trouble(finer, found)) > _LEAST_RELIEF * trouble:
                 break  # a step in the density, not a curve
             chosen, size, mixing, trouble = finer, smaller, found, less
         if trouble > 1:
-            chosen = replace(chosen, small_share=_WARY_SHARE)
+            chosen = replace(chosen, small_share=_SMALL_SHARE_IF_STIFF)
         return chosen, size, mixing
 
     def _try(self, chosen: Trajectories, mixing: Mixing, to_beat: float = math.inf) -> _Tried:
@@ -187,16 +190,17 @@ class _Ladder:
         seconds = trials.run_seconds(move, mixing, meeting)
         return _Tried(chosen, mixing, meeting, seconds, averaging / seconds)
 
-    def climb(self) -> _Tried:
+    def best(self) -> _Tried:
         meter = self._trials.meter
-        chosen, size, mixing = self._calmed(*self.first())
+        chosen, size, mixing = self._with_stable_step(*self.first())
         began = meter.seconds
         best = self._try(chosen, mixing)
-        direction = 1 if best.averaging_share > 0.5 else -1
-        rung = direction
+        is_mixing_dearer = best.averaging_share > 0.5
+        direction = 1 if is_mixing_dearer else -1
+        doublings = direction
         while (
             self._given.num_steps is None
-            and rung >= _LOWEST_RUNG
+            and doublings >= _FEWEST_DOUBLINGS
             and meter.seconds < self._deadline
         ):
             is_round = self._fitted.geometry.widest < _LONGEST_SINGLE
@@ -205,7 +209,7 @@ class _Ladder:
             has_mixed = has_mixed or direction > 0 and is_round and bool(self._fitted.sweep)
             if has_mixed or best.seconds < _WORTH_A_TRIAL * (meter.seconds - began):
                 break
-            began, other = meter.seconds, self._on_rung(chosen, rung, size)
+            began, other = meter.seconds, self._doubled(chosen, doublings, size)
             if (
                 other.num_steps == best.chosen.num_steps
                 and other.step_size == best.chosen.step_size
@@ -214,7 +218,7 @@ class _Ladder:
             tried = self._try(other, self._mixing(other), best.seconds)
             if tried.seconds > _LEAST_SAVING * best.seconds:
                 break
-            best, rung = tried, rung + direction
+            best, doublings = tried, doublings + direction
         return best
 
     def for_averaging(self, best: _Tried) -> Trajectories | None:
@@ -266,12 +270,12 @@ def tune_hamiltonian(
 
     Unless the user has `given` a kernel, outliers and averaging may get trajectories of their own.
     """
-    ladder = _Ladder(trials, block, others, given or Given())
+    tuner = _Tuner(trials, block, others, given or Given())
     if given and given.step_size is not None and given.num_steps is not None:
-        return Choice(trajectories=ladder.first()[0]), math.inf
-    best = ladder.repeated(ladder.climb())
+        return Choice(trajectories=tuner.first()[0]), math.inf
+    best = tuner.repeated(tuner.best())
     choice = Choice(trajectories=best.chosen, meeting=best.meeting)
     if given:
         return choice, best.seconds
     outliers = find_outliers(trials, longest_trajectory(trials.fitted, block, best.chosen))
-    return replace(choice, averaging=ladder.for_averaging(best), outliers=outliers), best.seconds
+    return replace(choice, averaging=tuner.for_averaging(best), outliers=outliers), best.seconds

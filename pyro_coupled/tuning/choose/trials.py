@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ... import batches
 from ...moves.move import Move, Report
-from ...runs.seats import Pairs, after_step, line_up
+from ...runs.slots import Pairs, after_step, line_up
 from ...targets.target import State
 from ..adapt.geometry import Fitted
 from ..adapt.population import population_size
@@ -27,6 +27,7 @@ _MOST_TUNING_STEPS, _CLOSE_RATE, _CLOSE_STEPS, _CLOSE_TRIES = 60, 0.3, 2, 96
 _FIRST_GAIN, _GAIN_DECAY, _LARGEST_RATIO, _NEARLY_ALL = 0.5, 0.7, 6.0, 0.95
 MET_SHARE = 0.85  # of pairs; the rest would take longer than all of those
 _MEETINGS_PER_PAIR = 4.0  # a pair's shortest length, and the calls' too, in ninth deciles
+_MOST_WATCHED_DISCRETE = 128
 
 
 class Mixing(NamedTuple):
@@ -127,7 +128,9 @@ class Trials:
         target = move.target
         if columns is None:
             discrete = torch.arange(target.num_continuous, target.dim)
-            columns = torch.cat([watched_columns(target), discrete[:: 1 + len(discrete) // 128]])
+            columns = torch.cat(
+                [watched_columns(target), discrete[:: 1 + len(discrete) // _MOST_WATCHED_DISCRETE]]
+            )
         state, series, trouble, rejections = self.fitted.typical(move, self.chains), [], 0.0, 0.0
         for _ in range(_STEPS):
             state, report = self.step(move, state)

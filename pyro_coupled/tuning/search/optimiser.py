@@ -26,6 +26,7 @@ _NO_GAIN = 0.02  # nats
 _SETTLED_SIZES = 3.0  # a stall counts only if the sizes that it used changed by less than this
 _HOPE = 3.0  # times its present rate, a path may yet gain
 _FAR_BELOW = 50.0  # nats, and more with the dimension
+_LEAST_BEND, _MOST_BEND = 1e-9, 1e2  # of the slope along a step, for its change to mean anything
 
 
 class Optima(NamedTuple):
@@ -78,12 +79,13 @@ def _iterate(density: Density, paths: _Paths, direction: Tensor) -> _Paths:
     step = stride[:, None] * direction
     trial = density.shifted(paths.point, step)
     log_p, slope = density.slopes(trial, paths.sizes)
-    slope = slope * paths.is_free
+    slope = slope.where(paths.is_free, 0.0)
     change = paths.slope - slope
     before, bend = (step * paths.slope).sum(1), (step * change).sum(1)
     is_higher = log_p > paths.log_p
     # A step that overshot by far says nothing about the curvature here.
-    is_informative = (bend > 1e-9 * before) & (is_higher | (bend < 1e2 * before) & log_p.isfinite())
+    has_overshot = ~is_higher & ~((bend < _MOST_BEND * before) & log_p.isfinite())
+    is_informative = (bend > _LEAST_BEND * before) & ~has_overshot
     gain = bend / (change * paths.sizes).square().sum(1)
     is_informative = (is_informative & (gain > 0) & gain.isfinite())[:, None]
 
@@ -127,7 +129,7 @@ def _resized(density: Density, paths: _Paths, signs: Tensor) -> _Paths:
 
 def _at(density: Density, paths: _Paths, point: Tensor) -> _Paths:
     log_p, slope = density.slopes(point, paths.sizes)
-    return paths._replace(point=point, log_p=log_p, slope=slope * paths.is_free)
+    return paths._replace(point=point, log_p=log_p, slope=slope.where(paths.is_free, 0.0))
 
 
 def _begin(density: Density, starts: Tensor, sizes: Tensor | None, held: Tensor | None) -> _Paths:

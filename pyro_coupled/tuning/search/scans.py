@@ -20,6 +20,7 @@ _BEND = 1e-3  # the relative rise in slope that shows a line not to be concave
 _CHUNK_NUMBERS = 2**21
 MOST_PEAKS = 16
 _MOST_JOINT_COORDINATES = 4
+_FIRST_LOOK = 64  # one part in so many of the budget goes to the first, coarse scan
 
 
 class Peaks(NamedTuple):
@@ -112,7 +113,7 @@ def scan(density: Density, spread: Spread, bases: Tensor, sizes: Tensor, seconds
     lines = _Lines(
         *choose_lines(bases, density.width, points // _FEWEST_POINTS, site_sizes(density))
     )
-    count = min(points // len(lines.base), max(_MOST_FIRST_POINTS, points // 64))
+    count = min(points // len(lines.base), max(_MOST_FIRST_POINTS, points // _FIRST_LOOK))
     found, is_rugged, unresolved, is_first = [], False, None, True
     while True:
         centre = bases[lines.base, lines.column]

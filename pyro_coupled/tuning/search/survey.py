@@ -35,6 +35,8 @@ _SCANNED_MODES, _MOST_HOPS = 4, 3
 _MOST_HESSIAN_WIDTH = 400
 _SWEEPS = 2
 _UNIFORM_SHARE = 1 / 3  # of starts, in which a value that the prior makes rare is as likely as any
+_NEAR_SHARE = 0.25  # of the starts are near the origin, which a vague prior seldom is
+_GUESSED_SIZE = 0.1  # of a value, as the scale of a point that is not optimised
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class _Search:
         """
         drawn = effort * _DRAW_SECONDS / self.density.height_cost.per_chain
         rivals = max(2, int(min(drawn, _MOST_DRAWN_NUMBERS / self.target.dim) / count))
-        near = 2 * (count // 8)
+        near = 2 * int(_NEAR_SHARE * count / 2)
         kinds = self.spread.near_origin(near * rivals), self.spread.draws((count - near) * rivals)
         points = torch.cat(kinds)
         unranked = points[near * rivals :: 2 * rivals]
@@ -133,7 +135,7 @@ class _Search:
             is_same = torch.allclose(relabelled, optima.point, equal_nan=True)
             return optima if is_same else maximise(self.density, relabelled, sweep=sweep)
         starts = starts.double()
-        heights, sizes = self.density.heights(starts), 0.1 * (1 + starts.abs())
+        heights, sizes = self.density.heights(starts), _GUESSED_SIZE * (1 + starts.abs())
         return Optima(starts, sizes[:, : self.density.width], heights, heights, heights.isnan())
 
 

@@ -18,11 +18,12 @@ _LONGEST_IN_MEANS = 3.0
 _SAFE_LENGTH, _MANY_PAIRS = 48, 384
 _MEETING_SHARE = 0.2  # of a two-kernel run's time, which may go to pairs beyond the fewest
 _SHORTEST_WINDOW = 8
+_MARGIN_FROM_INIT = 1.1  # on a percentile that few pilot pairs show
 
 
 def burn_in_for(meeting: Meeting, is_from_pilot: bool) -> int:
     """From the pilot's draws a late meeting adds little, and from elsewhere it may add much."""
-    steps = meeting.ninth_decile if is_from_pilot else 1.1 * meeting.last_percentile
+    steps = meeting.ninth_decile if is_from_pilot else _MARGIN_FROM_INIT * meeting.last_percentile
     return max(_SHORTEST_BURN_IN, math.ceil(steps))
 
 

@@ -27,7 +27,7 @@ from ..adapt.geometry import Fitted
 from ..adapt.smoothness import is_smooth
 from ..choose.choice import Meeting
 from ..choose.trials import MET_SHARE, run_pairs, summarised
-from ..effort import FEWEST_PAIRS
+from ..effort import CHAINS_PER_VECTOR, FEWEST_PAIRS
 from ..meter import STEP_SECONDS, Meter
 from ..options import Options
 from .controls import fit_controls, rounding_floor
@@ -53,6 +53,9 @@ _STEADY_STEPS, _STEADY_FACTOR = 8000, 7.0  # or so many times the sample size as
 _SHORT_STAY, _LONG_STAY = 120.0, 200.0
 _RUN_SECONDS, _USUAL_PRECISION = 10.0, 0.03
 _SLOWEST_MIXING = 50  # a run that mixes no worse is never cut short, however long it takes
+_LATE_PAIRS = 8  # about so many run on after the rest have met
+_CENTRING_DRAWS = 9
+_FEWEST_SHRUNK = 4  # shrinking fewer estimates together gains nothing
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Sizing:
     def _chains(self) -> int:
         cost = self.move.cost
         count = min(_MOST_CHAINS, (2 * cost.per_call + _CALL_SECONDS) / cost.per_chain)
-        return max(_FEWEST_CHAINS, int(count) // 16 * 16)
+        return max(_FEWEST_CHAINS, int(count) // CHAINS_PER_VECTOR * CHAINS_PER_VECTOR)
 
     def meeting(self) -> Meeting:
         """Of pilot pairs. Raises if most never meet, so that a hopeless run ends soon."""
@@ -168,7 +171,7 @@ def _steps_per_draw(series: Tensor, variance: Tensor, is_counted: Tensor, stride
     logs = ratios[is_counted & ratios.isfinite() & (ratios > 0)].log()
     if len(logs) == 0:
         return 0.0
-    if len(logs) > 3:
+    if len(logs) >= _FEWEST_SHRUNK:
         logs = logs.mean().lerp(logs, (1 - 2 / (chains - 1) / logs.var()).clamp(min=0))
     return float(logs.max().exp())
 
@@ -200,7 +203,7 @@ def _most_pairs(job: Job, precision: float) -> int:
 
 def _max_steps(move: Move, meeting: Meeting) -> int:
     affordable = min(
-        _USUAL_MAX_STEPS, _MAX_STEPS_SECONDS / (move.cost.seconds(FEWEST_PAIRS / 8) + STEP_SECONDS)
+        _USUAL_MAX_STEPS, _MAX_STEPS_SECONDS / (move.cost.seconds(_LATE_PAIRS) + STEP_SECONDS)
     )
     return int(max(affordable, _MAX_STEPS_IN_PERCENTILES * meeting.last_percentile))
 
@@ -260,7 +263,9 @@ def size(
         )
         last = states[-1]
     else:
-        last = (Starts(pool=fitted.geometry.draws) if fitted else work.starts).states(move, 9)
+        last = (Starts(pool=fitted.geometry.draws) if fitted else work.starts).states(
+            move, _CENTRING_DRAWS
+        )
     job = Job(
         Jit(move),
         work.starts,
@@ -298,9 +303,7 @@ def size(
         most = _most_pairs(job, options.precision)
         cheap = min(_CHEAP_PAIRS, _CHEAP_SECONDS / job.pair_seconds)
         count = max(FEWEST_PAIRS, cheap, min(most, steps / job.schedule.length))
-        # Chains run in vectors of up to 16, so a few more cost nothing.
-        plan = replace(
-            plan, num_pairs=16 * math.ceil(count / 16), aim=Aim(options.precision, ~is_heavy, most)
-        )
+        count = CHAINS_PER_VECTOR * math.ceil(count / CHAINS_PER_VECTOR)
+        plan = replace(plan, num_pairs=int(count), aim=Aim(options.precision, ~is_heavy, most))
     plan = replace(plan, thinning=Thinning.bounded(plan.num_pairs, job.schedule, len(job.centre)))
     return _with_reach(work, plan, job, engine)

@@ -21,6 +21,7 @@ _JOINT_SECONDS, _MOST_JOINT_CHANGES, _CHUNK_NUMBERS = 0.3, 2**18, 2**20
 _LARGEST_GROUP = 6
 _MOST_BASES, _MOST_LEADS = 64, 8
 _BARRIER = 3.0  # nats
+_STEP_SHARE = 0.75  # of the changes are to a neighbouring value, and the rest to any
 
 
 def _stuck(site: str) -> str:
@@ -141,7 +142,7 @@ def by_joint_changes(fitted: Fitted, density: Density, frozen: Tensor) -> list[D
         if len(masks) == 0:
             break
         rows = torch.arange(chunk, device=draws.device) % len(bases)
-        points, is_step = bases[rows], torch.rand(chunk, 1, device=draws.device) < 0.75
+        points, is_step = bases[rows], torch.rand(chunk, 1, device=draws.device) < _STEP_SHARE
         others = _other_values(points[:, width:], structure["lower"], structure["upper"], is_step)
         points[:, width:] = others.where(masks, points[:, width:])
         shares = density.remote_heights(points) - level[rows]

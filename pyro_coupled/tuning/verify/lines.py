@@ -17,7 +17,8 @@ from .doubts import Doubt, missed_mass, plateau
 _SECONDS, _MOST_SECONDS = 0.004, 0.25  # nominal: to scan finely, and to scan every coordinate
 _FEWEST_POINTS, _MOST_POINTS = 4, 256
 _MOST_BASES = 4
-_RUNG_RATIO, _RUNGS, _LOOP_RUNGS = 8.0, 7, 3  # Python code may hang at values beyond all reason
+_DISTANCE_RATIO, _DISTANCES = 8.0, 7
+_LOOP_DISTANCES = 3  # Python code may hang at values beyond all reason
 _MARGIN = 0.5  # of the draws' range; chains may just not have got that far yet
 _VALLEY = 2.0  # nats
 _TAIL_ALLOWANCE = 2.5  # nats off a share with no valley before it, which chains would find alone
@@ -78,18 +79,22 @@ def _plateaus(
 def along_lines(density: Density, geometry: Geometry, spread: Spread) -> list[Doubt]:
     width, bases = density.width, _bases(geometry)
     draws, price = geometry.draws[:, :width].double(), density.height_cost.per_chain
-    rungs = _LOOP_RUNGS if density.target.method == "loop" else _RUNGS
-    fewest = _FEWEST_POINTS + 2 * rungs
+    distances = _LOOP_DISTANCES if density.target.method == "loop" else _DISTANCES
+    fewest = _FEWEST_POINTS + 2 * distances
     most = max(min(width, int(_MOST_SECONDS / price / fewest)), int(_SECONDS / price / fewest), 2)
     base, column = choose_lines(bases, width, most, site_sizes(density))
-    count = min(_MOST_POINTS, max(_FEWEST_POINTS, int(_SECONDS / price / len(base)) - 2 * rungs))
+    count = min(
+        _MOST_POINTS, max(_FEWEST_POINTS, int(_SECONDS / price / len(base)) - 2 * distances)
+    )
     centre, size = bases[base, column], conditional_sizes(geometry.scale).double()[column]
     low, high = (bound[column, None] for bound in draws.aminmax(dim=0))
     low, high = low.lerp(high, -_MARGIN), high.lerp(low, -_MARGIN)
-    steps = _RUNG_RATIO ** torch.arange(rungs).to(draws)
-    reach = ((high - low) / 8).maximum(size[:, None])
+    steps = _DISTANCE_RATIO ** torch.arange(distances).to(draws)
+    reach = ((high - low) / _DISTANCE_RATIO).maximum(size[:, None])
     reach = (
-        reach * steps * reach.reciprocal().clamp(min=1) ** (torch.arange(rungs).to(draws) / rungs)
+        reach
+        * steps
+        * reach.reciprocal().clamp(min=1) ** (torch.arange(distances).to(draws) / distances)
     )
     grid = torch.cat([low - reach, line_grid(spread, column, centre, size, count), high + reach], 1)
     grid = grid.sort(1).values

@@ -21,10 +21,11 @@ from .doubts import Doubt, plateau
 _VAGUE = 15.0  # the prior reaches this far beyond the draws; no ordinary prior on a log scale does
 _NONLINEAR, _SMALL_SITE = 0.2, 16
 _MOST_COORDINATES, _MOST_DRAWS, _SECONDS = 4, 256, 0.6
-_RUNGS = (0.0, 3.0, 6.0, 9.0)  # beyond the draws' median; any further, differences are rounding
-_LEVEL = 0.2  # nats lost between the last two rungs, where even a Cauchy tail loses 0.8
+_DISTANCES = (0.0, 3.0, 6.0, 9.0)  # beyond the draws' median; any further, differences are rounding
+_LEVEL = 0.2  # nats lost between the last two distances, where even a Cauchy tail loses 0.8
 _TAIL_SHARE, _NEWTON_STEPS = 0.1, 2
 _DEEPEST = 200.0  # nats; under a flat prior any plateau is improper, but a deeper one is not traced
+_QUARTILES, _ONE_SD = [0.25, 0.75], [0.16, 0.84]  # as levels of quantiles
 
 
 def _suspects(
@@ -39,8 +40,9 @@ def _suspects(
     # Chains that range over much of the prior have seen any plateau for themselves.
     is_vague = (reaches > _VAGUE) & (torch.stack([middle - low, high - middle]) < reaches / 2)
     site_size = site_sizes(density).to(middle.device)
-    quartiles = draws[:, : density.width].quantile(draws.new_tensor([0.25, 0.75]), 0)
-    is_vague = is_vague & (quartiles[1] - quartiles[0] < _RUNGS[1])  # or the rungs show nothing new
+    quartiles = draws[:, : density.width].quantile(draws.new_tensor(_QUARTILES), 0)
+    is_narrow = quartiles[1] - quartiles[0] < _DISTANCES[1]  # or looking there shows nothing new
+    is_vague = is_vague & is_narrow
     is_vague = is_vague & (site_size <= max(_SMALL_SITE, float(site_size.min())))
     if not is_vague.any():
         return []
@@ -71,27 +73,29 @@ def _polished(density: Density, optima: Optima, roots: Tensor) -> Tensor:
 def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list[Doubt]:
     if not density.target.has_gradient or density.width < 2:
         return []
-    each = len(_RUNGS) * (path_seconds(density) + hessian_seconds(density))
+    each = len(_DISTANCES) * (path_seconds(density) + hessian_seconds(density))
     suspects = (
         _suspects(density, geometry, spread)[: int(_SECONDS / each)] if each < _SECONDS else []
     )
     if not suspects:
         return []
-    draws, count = geometry.draws.double(), len(suspects) * len(_RUNGS)
+    draws, count = geometry.draws.double(), len(suspects) * len(_DISTANCES)
     columns = torch.tensor([column for column, _, _ in suspects], device=draws.device)
     signs = draws.new_tensor([sign for _, sign, _ in suspects])
-    values = draws[:, columns].median(0).values[:, None] + signs[:, None] * draws.new_tensor(_RUNGS)
-    places = columns.repeat_interleave(len(_RUNGS))[:, None]
+    values = draws[:, columns].median(0).values[:, None] + signs[:, None] * draws.new_tensor(
+        _DISTANCES
+    )
+    places = columns.repeat_interleave(len(_DISTANCES))[:, None]
     starts = draws[:1].repeat(count, 1).scatter(1, places, values.reshape(count, 1))
     held = torch.arange(density.width, device=draws.device) == places
     optima = maximise(density, starts, held=held)
     roots = laplace_roots(density, optima.point, optima.sizes.where(~held, 1.0), held.any(1), held)
-    heights = _polished(density, optima, roots * ~held[..., None])
+    heights = _polished(density, optima, roots.masked_fill(held[..., None], 0.0))
     profiles = (heights + torch.linalg.slogdet(roots)[1]).view(len(suspects), -1)
     doubts = []
     for (column, _, reach), profile in zip(suspects, profiles, strict=True):
         depth, loss = float(profile[0] - profile[-1]), float(profile[-2] - profile[-1])
-        sd = float(draws[:, column].quantile(draws.new_tensor([0.16, 0.84])).diff()) / 2
+        sd = float(draws[:, column].quantile(draws.new_tensor(_ONE_SD)).diff()) / 2
         if abs(loss) < _LEVEL and depth < _DEEPEST and sd > 0:
             share = 0.0 if spread.is_flat[column] else math.log(reach / sd) - depth
             # The little mass of so distant a plateau moves the mean by much.

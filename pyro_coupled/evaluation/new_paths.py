@@ -24,7 +24,7 @@ _SCOPE = ContextVar[object]("scope", default=None)
 
 
 @contextmanager
-def fresh_stragglers() -> Iterator[None]:
+def fresh_paths() -> Iterator[None]:
     """A tape and a plain run round differently, so what was met earlier must not count here."""
     token = _SCOPE.set(object())
     try:
@@ -41,7 +41,7 @@ def is_unknown(outputs: Sequence[Tensor], names: Names) -> Tensor:
     return torch.zeros(len(outputs[0]), dtype=torch.bool, device=outputs[0].device)
 
 
-class Stragglers:
+class NewPaths:
     """Their paths are recorded as they come, on a tape of their own. Until then they loop."""
 
     def __init__(self, plain: Looped) -> None:
@@ -56,7 +56,7 @@ class Stragglers:
         return self._scope is not _SCOPE.get()
 
     def __reduce__(self) -> tuple[type, tuple[Looped]]:
-        return Stragglers, (self._plain,)
+        return NewPaths, (self._plain,)
 
     def _learn(self, point: Tensor) -> None:
         recorded = self._paths.num_recorded if self._paths else 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..errors import ModelError, PerformanceWarning, warn
+from ..errors import ModelError, PerformanceWarning, brief, warn
 from ..graphs.aliases import refusing_lost_views
 from ..graphs.cost import Cost
 from ..graphs.failures import caught_failure
@@ -14,13 +14,14 @@ from ..graphs.source import remedy_for
 from ..graphs.untraceable import Untraceable
 from .evaluators import Evaluator, Looped, Mapped, Names, OneChain, is_outside_domain
 from .native import audit_compiled, native_form
+from .new_paths import NewPaths, is_unknown
 from .rounding import Mended, cancellation_concerns, mended
-from .stragglers import Stragglers, is_unknown
 from .traced import Traced, paths_of
 
 _NEGLIGIBLE = -1e12  # a log density so low that rounding decides whether it is finite
 _PRICED_POINTS = 3
 _TOLERANCE = 1e-4  # against a plain function, which may be in single precision
+_AGREEING_DIGITS = 0.35  # the share of them, between two orders of the same operations
 
 
 def _agree(
@@ -43,7 +44,7 @@ def _is_faithful(
     traced: Traced, points: Tensor, found: Sequence[Tensor], known: Sequence[Tensor]
 ) -> bool:
     """Whether what runs gives the plain values, or differs from them only by their rounding."""
-    names, tolerance = traced.names, torch.finfo(points.dtype).eps ** 0.35
+    names, tolerance = traced.names, torch.finfo(points.dtype).eps ** _AGREEING_DIGITS
     if not _agree(names, traced.replay(traced.native, points), known, _TOLERANCE):
         return False
     if not (quiet := traced.is_quiet(points)).any():
@@ -76,12 +77,12 @@ def _recorder_fault() -> str | None:
     try:
         found = Traced(function, points[0]).evaluate(points, names)
     except (Exception, Untraceable) as error:
-        return f"{type(error).__name__}: {str(error)[:120]}"
+        return brief(error)
     known = Looped(function).evaluate(points, names)
     return None if _agree(names, found, known, _TOLERANCE) else "it gives wrong values"
 
 
-class Ladder(Evaluator):
+class Audited(Evaluator):
     """Evaluates by a trace, by `vmap`, or by a loop, and steps down when an audit fails.
 
     `subject` names the function in the warning about a loop; None keeps quiet.
@@ -90,13 +91,13 @@ class Ladder(Evaluator):
     def __init__(self, function: OneChain, points: Tensor, subject: str | None) -> None:
         self._subject, self._cause = subject, ""
         self.plain = Looped(function)
-        self.rung: Evaluator = self.plain
-        self._stragglers, self._followed = Stragglers(self.plain), [*points]
+        self.chosen: Evaluator = self.plain
+        self._new_paths, self._followed = NewPaths(self.plain), [*points]
         self._adds_paths = True
         self._trace(function, points)
-        if not isinstance(self.rung, Traced) or self.rung.can_fail:
+        if not isinstance(self.chosen, Traced) or self.chosen.can_fail:
             self._look_for_handlers(function, points)
-        if not isinstance(self.rung, Traced):
+        if not isinstance(self.chosen, Traced):
             self._mend(points)
         self.audit(points)
 
@@ -104,7 +105,7 @@ class Ladder(Evaluator):
         for point in points:
             try:
                 paths = paths_of(function, point, self._followed)
-                self.rung = Traced(function, point, paths)
+                self.chosen = Traced(function, point, paths)
                 if not paths.is_straight:
                     self.path_examples = torch.stack([point, *self._followed])
                 return
@@ -114,115 +115,115 @@ class Ladder(Evaluator):
                 self._cause = str(error)
                 if not isinstance(error, Exception) or not is_outside_domain(error):
                     break
-        self.rung = Mapped(function)
+        self.chosen = Mapped(function)
 
     def _look_for_handlers(self, function: OneChain, points: Tensor) -> None:
         with torch.no_grad():
             line = caught_failure(lambda: function(points[0].clone(), tuple(function.shapes)))
         if line:
             self._cause = f"a failed factorisation or check is caught (`try`) around {line}"
-            self.rung = self.plain
+            self.chosen = self.plain
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return self.rung.method
+        return self.chosen.method
 
     @property
     def can_compile(self) -> bool:  # type: ignore[override]
-        return self.rung.can_compile
+        return self.chosen.can_compile
 
     @property
     def in_use(self) -> Evaluator:
-        return self.rung
+        return self.chosen
 
     @property
     def lacks_paths(self) -> bool:
         """Whether some chains may take a path through Python that the tape does not have."""
-        return isinstance(self.rung, Traced) and not self.rung.has_every_path
+        return isinstance(self.chosen, Traced) and not self.chosen.has_every_path
 
-    def forget_stragglers(self) -> None:
-        self._stragglers = Stragglers(self.plain)
+    def forget_new_paths(self) -> None:
+        self._new_paths = NewPaths(self.plain)
 
     def _add_paths(self, points: Tensor) -> None:
-        """Those of `points`, and of the stragglers so far, join the tape."""
+        """Those of `points`, and the new ones met so far, join the tape."""
         names = tuple(self.plain.function.shapes)
-        unknown = points[is_unknown(self.rung.evaluate(points, names), names)]
-        if new := [*unknown, *self._stragglers.examples]:
+        unknown = points[is_unknown(self.chosen.evaluate(points, names), names)]
+        if new := [*unknown, *self._new_paths.examples]:
             self._followed += new
-            self.forget_stragglers()
+            self.forget_new_paths()
             self._trace(self.plain.function, points)
 
-    def join_stragglers(self) -> None:
-        if self.lacks_paths and self._stragglers.examples:
-            self.audit(self.rung.examples)
+    def join_new_paths(self) -> None:
+        if self.lacks_paths and self._new_paths.examples:
+            self.audit(self.chosen.examples)
 
     def keep_to(self, path_examples: Tensor) -> None:
-        if isinstance(self.rung, Traced):
-            examples, self._adds_paths = self.rung.examples, False
+        if isinstance(self.chosen, Traced):
+            examples, self._adds_paths = self.chosen.examples, False
             first, *self._followed = path_examples.to(examples)
-            self.forget_stragglers()
+            self.forget_new_paths()
             self._trace(self.plain.function, first[None])
             self.audit(examples)
 
     def _mend(self, points: Tensor) -> None:
         """Without a tape, what promotion would have mended is left to the function itself."""
-        if self.plain.function.guarded and isinstance(self.rung, Looped):
-            self.plain.function = self.rung.function = mended(self.plain.function, points)
+        if self.plain.function.guarded and isinstance(self.chosen, Looped):
+            self.plain.function = self.chosen.function = mended(self.plain.function, points)
 
     def _step_down(self, cause: str, points: Tensor) -> None:
         self._cause = self._cause or cause
-        if isinstance(self.rung, Mapped):
-            self.rung = self.plain
+        if isinstance(self.chosen, Mapped):
+            self.chosen = self.plain
         else:
-            self.rung = Mapped(self.plain.function)
+            self.chosen = Mapped(self.plain.function)
             self._mend(points)
 
     def _strictly(self, points: Tensor, known: Sequence[Tensor], names: Names) -> Sequence[Tensor]:
-        """The current rung's outputs. An untried `vmap` must manage the valid rows by itself."""
-        if isinstance(self.rung, Mapped) and not self.rung.trusted:
+        """The chosen form's outputs. An untried `vmap` must manage the valid rows by itself."""
+        if isinstance(self.chosen, Mapped) and not self.chosen.trusted:
             valid = known[0].isfinite() if names[0] == "log_p" else slice(None)
             try:
                 with refusing_lost_views():
-                    self.rung.evaluate(points[valid] if len(points[valid]) else points, names)
+                    self.chosen.evaluate(points[valid] if len(points[valid]) else points, names)
             except torch.linalg.LinAlgError:
                 if len(points[valid]):
                     raise
-            self.rung.trusted = True
-        return self.rung.evaluate(points, names)
+            self.chosen.trusted = True
+        return self.chosen.evaluate(points, names)
 
     def _disagreement(self, points: Tensor) -> str | None:
-        rung, names = self.rung, tuple(self.plain.function.shapes)
+        chosen, names = self.chosen, tuple(self.plain.function.shapes)
         known = self.plain.evaluate(points, names)
         try:
             found = self._strictly(points, known, names)
-            if isinstance(rung, Traced):
-                same = _is_faithful(rung, points, found, known)
+            if isinstance(chosen, Traced):
+                same = _is_faithful(chosen, points, found, known)
             else:
                 same = _agree(names, found, known, _TOLERANCE)
         except Exception as error:
-            return f"batching failed ({type(error).__name__}: {str(error)[:120]})"
+            return f"batching failed ({brief(error)})"
         return None if same else "its batched form gives other values than the plain one"
 
     def audit(self, points: Tensor) -> None:
-        """Hold the current rung against the plain function at `points`."""
+        """Hold the chosen evaluator against the plain function at `points`."""
         if self.lacks_paths and self._adds_paths:
             self._add_paths(points)
-        while self.rung is not self.plain and (cause := self._disagreement(points)):
+        while self.chosen is not self.plain and (cause := self._disagreement(points)):
             self._step_down(cause, points)
-        if isinstance(self.rung, Looped):
-            self.rung.price_at(points[:_PRICED_POINTS])
+        if isinstance(self.chosen, Looped):
+            self.chosen.price_at(points[:_PRICED_POINTS])
         elif self.lacks_paths:
             self.plain.price_at(points[:_PRICED_POINTS])
-        if not isinstance(self.rung, Traced):
+        if not isinstance(self.chosen, Traced):
             self._warn()
-        self.rung.examples = self.plain.examples = points
-        audit_compiled(self.rung, points)
+        self.chosen.examples = self.plain.examples = points
+        audit_compiled(self.chosen, points)
 
     def concerns(self, points: Tensor) -> tuple[str, ...]:
         """About the density as it is evaluated, given typical `points`."""
         function = self.plain.function
-        if isinstance(self.rung, Traced):
-            noise = self.rung.noise()
+        if isinstance(self.chosen, Traced):
+            noise = self.chosen.noise()
         else:
             noise = function.call.noise if isinstance(function.call, Mended) else None
         if noise is None:
@@ -242,7 +243,7 @@ class Ladder(Evaluator):
                 f"because recording does not work with torch {torch.__version__} ({fault}). "
                 "Upgrade pyro_coupled, or install an earlier torch."
             )
-        elif self.rung is self.plain:
+        elif self.chosen is self.plain:
             message = (
                 f"{self._subject} is evaluated one chain at a time, which is far slower, because "
                 f"{self._cause}. {remedy_for(self._cause)}"
@@ -256,17 +257,17 @@ class Ladder(Evaluator):
         return self.plain.fingerprint(point)
 
     def evaluate(self, points: Tensor, names: Names) -> Sequence[Tensor]:
-        return self._completed(points, names, self.rung.evaluate(points, names))
+        return self._completed(points, names, self.chosen.evaluate(points, names))
 
     def _completed(self, points: Tensor, names: Names, found: Sequence[Tensor]) -> Sequence[Tensor]:
         if not self.lacks_paths:
             return found
-        if self._stragglers.is_stale:
-            self.forget_stragglers()
-        found = self._stragglers.completed(points, names, found)
-        if len(self._stragglers.examples) >= MOST_PATHS:
-            examples = self.rung.examples
-            self._cause, self.rung = TOO_MANY, self.plain
+        if self._new_paths.is_stale:
+            self.forget_new_paths()
+        found = self._new_paths.completed(points, names, found)
+        if len(self._new_paths.examples) >= MOST_PATHS:
+            examples = self.chosen.examples
+            self._cause, self.chosen = TOO_MANY, self.plain
             self._mend(examples)
             self.audit(examples)
         return found
@@ -281,4 +282,4 @@ class Ladder(Evaluator):
         return not self.lacks_paths and super().is_one_kernel(names)
 
     def plain_cost(self, names: Names) -> Cost:
-        return self.rung.plain_cost(names)
+        return self.chosen.plain_cost(names)

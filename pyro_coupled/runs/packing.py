@@ -25,7 +25,7 @@ _UNPICKLABLE = (pickle.PicklingError, TypeError, AttributeError, RuntimeError, V
 
 
 @dataclass
-class Parcel:
+class PackedJob:
     job: Job
     positions: Tensor
     expected: Answers
@@ -72,14 +72,14 @@ def pack(job: Job) -> bytes:
     with borrowed_process(job.default_dtype):
         positions = probe_positions(job)
         settings = pyro.settings.get(), torch.get_default_device()
-        parcel = Parcel(job, positions, answers(job, positions), *settings)
+        sent = PackedJob(job, positions, answers(job, positions), *settings)
         try:
             with _users_modules_by_value():
-                return cloudpickle.dumps(parcel)
+                return cloudpickle.dumps(sent)
         except _UNPICKLABLE:
             pass  # the culprit may be a global that a worker can make for itself by importing
         try:
-            return cloudpickle.dumps(parcel)
+            return cloudpickle.dumps(sent)
         except _UNPICKLABLE as error:
             raise TypeError(
                 "workers needs a model, arguments, init and functions that can be pickled: "
@@ -87,21 +87,21 @@ def pack(job: Job) -> bytes:
             ) from error
 
 
-def unpack(packed: Any) -> Parcel:
-    """The parcel in a buffer from `pack`, once its job has answered as it did for the sender."""
+def unpack(packed: Any) -> PackedJob:
+    """The job in a buffer from `pack`, once its job has answered as it did for the sender."""
     try:
-        parcel: Parcel = pickle.loads(packed)
+        sent: PackedJob = pickle.loads(packed)
     except ImportError as error:
         raise ImportError(
             f"A worker could not load the job: {error}. Install that module for every worker, or "
             "use workers=1."
         ) from error
-    with parcel.as_at_home():
-        difference = first_difference(answers(parcel.job, parcel.positions), parcel.expected)
+    with sent.as_at_home():
+        difference = first_difference(answers(sent.job, sent.positions), sent.expected)
     if difference:
         raise RuntimeError(
             f"The {difference} gave other values on a worker than in the calling process. "
             "Something was not sent with it, such as a file, an environment variable, an enclosing "
             "Pyro handler or a changed library. Pass that as an argument, or use workers=1."
         )
-    return parcel
+    return sent

@@ -1,4 +1,4 @@
-"""Stepping pairs until they meet, in a fixed number of seats that are refilled as pairs leave."""
+"""Stepping pairs until they meet, in a fixed number of slots that are refilled as pairs leave."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +15,9 @@ from .failure import no_meeting, sites_apart
 _CACHE_NUMBERS, _ACCELERATOR_NUMBERS, _MOST_NUMBERS = 2**17, 2**24, 2**25
 _ACCELERATOR_POLL = 16
 _LONGEST_CALL_SECONDS, _LEAST_STEP_SECONDS = 0.1, 1e-6
+_FEWEST_ON_ACCELERATOR, _MOST_ON_CPU = 16, 8192
+_WORK_PER_CALL = 4  # so that calls cost little beside the arithmetic
+_COPIES = 16  # of a state, alive at once within a step
 
 
 class Pairs(NamedTuple):
@@ -26,15 +29,15 @@ class Pairs(NamedTuple):
     carried: Any = None  # the caller's accumulators
 
 
-def seat_count(move: Move, extra_width: int = 0, prelude: Move | None = None) -> int:
+def slot_count(move: Move, extra_width: int = 0, prelude: Move | None = None) -> int:
     """Enough chains to outweigh the calls, within the cache where that is possible."""
     target, cost = move.target, move.cost + prelude.cost if prelude else move.cost
     width = target.dim + target.sites.size + extra_width
     if target.device.type != "cpu":
-        return max(16, _ACCELERATOR_NUMBERS // width)
-    wanted = max(_CACHE_NUMBERS // width, min(int(4 * cost.break_even), 8192))
+        return max(_FEWEST_ON_ACCELERATOR, _ACCELERATOR_NUMBERS // width)
+    wanted = max(_CACHE_NUMBERS // width, int(_WORK_PER_CALL * cost.break_even))
     heaviest = width if target.num_continuous == target.dim else max(width, cost.width // 4)
-    return max(2, min(wanted, 8192, _MOST_NUMBERS // (16 * heaviest)))
+    return max(2, min(wanted, _MOST_ON_CPU, _MOST_NUMBERS // (_COPIES * heaviest)))
 
 
 def steps_per_call(cost: Cost, chains: int) -> int:
@@ -51,7 +54,7 @@ def after_step(
     move: Move, pairs: Pairs, x: State, y: State, carried: Any = None, met: Tensor | None = None
 ) -> Pairs:
     apart = pairs.apart & ~(move.equal(x, y) if met is None else met)
-    return Pairs(x, y, pairs.number, pairs.steps + pairs.apart, apart, carried)
+    return Pairs(x, y, pairs.number, pairs.steps + pairs.apart.long(), apart, carried)
 
 
 def steps_between_looks(device: torch.device) -> int:
@@ -63,7 +66,7 @@ def until_met(
     queue: Pairs,
     advance: Callable[[Pairs], Pairs],
     *,
-    seats: int,
+    slots: int,
     max_steps: int,
     lag: int,
     target: Target,
@@ -73,17 +76,17 @@ def until_met(
 ) -> tuple[Tensor, Any]:
     """Each pair's meeting time, and `keep` of it as it left, in the order of the queue.
 
-    A pair that has met may be advanced further: until more than `patience(seated)` have met,
+    A pair that has met may be advanced further: until more than `patience(running)` have met,
     and on an accelerator until the host next looks. `advance` makes up to `stride` transitions.
     """
     total, poll = len(queue.number), steps_between_looks(queue.number.device)
-    live, admitted, clock = batches.take(queue, slice(0, seats)), min(seats, total), 0
+    live, admitted, clock = batches.take(queue, slice(0, slots)), min(slots, total), 0
     left: list[tuple[Tensor, Tensor, Any]] = []
     while True:
         leaving = (~live.apart).nonzero()[:, 0]
-        seated, staying = len(live.apart), len(live.apart) - len(leaving)
+        running, staying = len(live.apart), len(live.apart) - len(leaving)
         overdue = staying and clock >= max_steps and (live.steps[live.apart] >= max_steps).any()
-        if len(leaving) > patience(seated) or overdue or not staying:
+        if len(leaving) > patience(running) or overdue or not staying:
             left.append(batches.take((live.number, live.steps, keep(live)), leaving))
             if overdue:
                 times = torch.cat([steps for _, steps, _ in left]) + lag

@@ -1,4 +1,4 @@
-"""Which rung a model lands on, what the user is told, and what a failure does there."""
+"""Which method evaluates a model, what the user is told, and what a failure does there."""
 
 import inspect
 import math
@@ -144,13 +144,13 @@ def correlation(x):
 
 
 @pytest.mark.parametrize(
-    "rung, extra",
+    "method, extra",
     [("trace", torch.prod), ("vmap", unrecordable), ("loop", lambda x: x[0].item())],
 )
-def test_a_failed_cholesky_rejects_one_chain(rung, extra):
+def test_a_failed_cholesky_rejects_one_chain(method, extra):
     model = through(lambda x: torch.linalg.cholesky(correlation(x))[1, 0] + extra(x))
-    target = looped_target_of(model)[0] if rung == "loop" else target_of(model)
-    assert target.method == rung
+    target = looped_target_of(model)[0] if method == "loop" else target_of(model)
+    assert target.method == method
     for grad in (False, True):
         assert target.state(POSITIONS, grad).log_p.isfinite().tolist() == [True, True, False]
 
@@ -202,17 +202,17 @@ def through_the_base(table, k, rare):
 
 
 @pytest.mark.parametrize("write", [through_the_view, through_the_base])
-@pytest.mark.parametrize("rung", ["trace", "loop"])
-def test_a_view_at_a_latent_index_is_honoured_or_looped(write, rung):
+@pytest.mark.parametrize("method", ["trace", "loop"])
+def test_a_view_at_a_latent_index_is_honoured_or_looped(write, method):
     """The write changes nothing at the points of the audit, and `vmap` would lose it."""
 
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         k = pyro.sample("k", dist.Categorical(torch.ones(2)))
         seen = write(torch.eye(2) + 0 * x, k, pyro.sample("rare", dist.Bernoulli(1e-6)))
-        pyro.factor("seen", seen.sum() + (unrecordable(x) if rung == "loop" else 0))
+        pyro.factor("seen", seen.sum() + (unrecordable(x) if method == "loop" else 0))
 
-    target = looped_target_of(model)[0] if rung == "loop" else target_of(model)
-    assert target.method == rung
+    target = looped_target_of(model)[0] if method == "loop" else target_of(model)
+    assert target.method == method
     gain = target.log_p(points([0, 0, 1, 0], [0, 0, 1, 1])).diff() - math.log(1e-6)
     assert gain.item() == pytest.approx(1 if write is through_the_view else 2, abs=1e-5)
