@@ -12,7 +12,7 @@ import torch
 import pyro_coupled as pc
 from pyro_coupled import storage
 from pyro_coupled.tuning.pilot import Pilot
-from tests.fixtures import version_1, version_1_tuned, version_2
+from tests.fixtures import version_1, version_1_tuned, version_2, version_2_reduced
 from tests.runs.cases import DATA, assert_same, init_mu, location, sampler, walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -192,6 +192,32 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path, monkeypatch):
     result = version_2.run(tmp_path / "run")
     assert result.settings.kernel.endswith("rescaled") and result.settings.num_pairs == 293
     assert abs(result.mean["log_scale"] - 1) < 4.5 * result.stderr["log_scale"] < 1e-3
+
+
+def test_a_result_with_a_bounded_sample_opens_whole():
+    result = pc.Result.load(FIXTURES / "result_version_2_labelled.npz")
+    assert result.settings.symmetric_sites == ("centre",)
+    assert len(result.get_samples(sites=["size"])["size"]) == 3744
+    assert float(result.mean["size"]) == pytest.approx(0.7935928119426907, rel=1e-12)
+    assert float(result.quantile("size", 0.5)) == pytest.approx(0.6653155774016287, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name, words, site, exact",
+    [
+        ("labelled", ["10 discrete values summed out"], "size", math.sqrt(2 / math.pi)),
+        ("skewed", ["for outliers", "to meet, then"], "x", version_2_reduced.SHAPES),
+    ],
+)
+def test_a_checkpoint_resumes_with_all_that_its_pilot_chose(
+    name, words, site, exact, tmp_path, monkeypatch
+):
+    monkeypatch.delattr(Pilot, "tune")
+    shutil.copytree(FIXTURES / f"checkpoint_version_2_{name}", tmp_path / "run")
+    result = version_2_reduced.run(getattr(version_2_reduced, name), tmp_path / "run")
+    assert all(word in result.settings.kernel for word in words)
+    assert ((result.mean[site] - exact).abs() < 4.5 * result.stderr[site]).all()
+    assert len(result.get_samples(sites=[site])[site]) > 2000
 
 
 def test_saving_follows_a_link_and_keeps_the_mode(tmp_path):

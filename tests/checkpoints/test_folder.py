@@ -12,7 +12,7 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled import storage
-from pyro_coupled.checkpoints.request import kernel_options
+from pyro_coupled.kernels.kernel import Blueprint
 from pyro_coupled.runs import workers
 from pyro_coupled.tuning.pilot import Pilot
 from tests.runs.cases import (
@@ -281,7 +281,7 @@ def test_moves_may_draw_their_random_numbers_differently_in_a_later_release(tmp_
 def test_every_option_of_a_kernel_is_compared(kernel):
     seen_otherwise = {"model", "potential_fn", "log_prob", "dim", "log_likelihood"}
     options = set(inspect.signature(type(kernel)).parameters) - seen_otherwise
-    assert options <= set(kernel_options(kernel))
+    assert options <= set(Blueprint.of(kernel).options)
 
 
 def test_a_private_generator_is_refused_since_a_resumed_run_would_repeat_it(tmp_path):

@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_coupled as pc
-from pyro_coupled.tuning.adapt import adaptation
+from pyro_coupled.tuning.adapt.straightening import Straightening
 from tests.runs.cases import assert_same
 from tests.tuning.answers import assert_mean, estimate
 
@@ -72,7 +72,7 @@ def test_a_funnel_is_straightened(model, site, exact):
 
 
 def test_without_the_map_the_same_funnel_is_not_solved(monkeypatch):
-    monkeypatch.setattr(adaptation.Straightening, "better_map", lambda *_: None)
+    monkeypatch.setattr(Straightening, "better_map", lambda *_: None)
     with pytest.raises((pc.ReliabilityWarning, pc.NoMeetingError)):
         estimate(neals_funnel, sites=["v"], max_steps=400)
 
