@@ -38,6 +38,8 @@ def accelerators_in_use() -> list[torch.device]:
 
 
 def has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda"):  # asking each GPU would take memory on all of them
+        return True
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):

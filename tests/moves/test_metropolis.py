@@ -8,6 +8,7 @@ from torch import distributions as td
 
 import pyro_coupled as pc
 from pyro_coupled.couplings import maximal
+from pyro_coupled.kernels.kernel import states_at
 from pyro_coupled.moves import metropolis
 from tests.couplings.exact import (
     FIGURE_ONE,
@@ -275,7 +276,7 @@ def test_half_precision_is_single_precision_rounded(dtype, coupling):
 def test_equal_chains_move_together_with_the_right_law(case, coupling, residuals):
     setting, kernel = kernel_for(case, coupling, residuals)
     x = rows(setting.x, 10_000)
-    move, states = kernel._enter(x, x)  # beneath the copying that `couple` does for equal rows
+    move, states = states_at(kernel, x, x)  # beneath the copying of equal rows in `couple`
     first, second = (state.position for state in move.couple(*states)[:2])
     assert torch.equal(first, second)
     setting.assert_marginal(setting.x, first)
