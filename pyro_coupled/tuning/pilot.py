@@ -41,7 +41,8 @@ from .meter import Meter
 from .options import Options
 from .relaxing import with_counts_relaxed
 from .search.survey import Survey, search
-from .size.sizing import Plan, Sizing, size
+from .size.sizing import Plan, size
+from .size.work import Sizing
 from .summing import with_sums
 from .verify.joining import joining
 from .verify.verification import representatives, verify

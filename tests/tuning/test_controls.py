@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled.tuning.size import sizing
 from tests.tuning.answers import Z_LIMIT, assert_mean, estimate
 
 
@@ -90,7 +89,7 @@ def test_nor_with_a_gradient_that_lacks_a_small_part():
 
 
 def test_behind_a_wall_they_would_be_wrong_and_the_run_would_say_so(monkeypatch):
-    monkeypatch.setattr(sizing, "is_smooth", lambda *_: True)
+    monkeypatch.setattr("pyro_coupled.tuning.size.work.is_smooth", lambda *_: True)
     model, exact = standard_with(FAULTS["a wall"])
     with pytest.warns(pc.ReliabilityWarning, match="control variates of 'x'.*control_variates=F"):
         result = estimate(model)

@@ -36,7 +36,7 @@ def at_any_price(monkeypatch):
     monkeypatch.setattr(outliers, "_DEAREST", math.inf)
     monkeypatch.setattr(outliers, "_UNEVEN", 1.0)
     monkeypatch.setattr(outliers, "_LEAST_MISFIT", 0.0)
-    monkeypatch.setattr(sizing, "_SHORT_STAY", math.inf)
+    monkeypatch.setattr(sizing, "_FEW_STEPS", math.inf)
 
 
 @pytest.mark.parametrize("jit_compile", [False, True])
@@ -47,6 +47,12 @@ def test_both_give_the_exact_mean_and_resume_to_the_bit(jit_compile, at_any_pric
     assert not result.warnings and len(result.get_samples()["x"]) > 2000
     next(tmp_path.glob("block-*")).unlink()
     assert_same(result, estimate(skewed, checkpoint=tmp_path, jit_compile=jit_compile))
+
+
+@pytest.mark.parametrize("asked", [None, True])
+def test_a_run_with_outliers_does_without_needless_controls(asked, at_any_price):
+    settings = estimate(skewed, control_variates=asked).settings
+    assert "for outliers" in settings.kernel and settings.control_variates == bool(asked)
 
 
 @pytest.mark.parametrize("given", [{"num_pairs": 64}, {"lag": 3}])

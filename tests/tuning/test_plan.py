@@ -70,8 +70,8 @@ def test_a_quantity_with_no_mean_ends_with_a_warning():
 
 
 def test_a_funnel_that_cannot_be_straightened_is_flagged(monkeypatch):
-    for budget in ("_RUN_SECONDS", "_TRACE_SECONDS", "_MEETING_SECONDS"):
-        monkeypatch.setattr(sizing, budget, 0.5)
+    for budget in ("sizing._RUN_SECONDS", "work._TRACE_SECONDS", "work._MEETING_SECONDS"):
+        monkeypatch.setattr(f"pyro_coupled.tuning.size.{budget}", 0.5)
 
     def funnel(z):
         return (

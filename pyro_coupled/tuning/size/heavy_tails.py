@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...targets.functions import Quantities
+from ...targets.rescaled import unrescaled
 from ...targets.target import Target
 
 _NO_VARIANCE = 0.5  # a tail index above this; above 1 there is no mean either
@@ -13,6 +14,8 @@ _FEWEST_DRAWS, _MOST_NUMBERS = 400, 2**22
 _EFFECTIVE_SHARE = 0.5  # of the largest draws, since neighbours in a chain are alike
 _SITE_ERROR = 0.06  # the least error of a site's average index, which its bias sets
 _REACH, _FAR_DRAWS = 4.0, 64
+_MOST_SUSPECTS, _EXTREME_DRAWS = 16, 8
+_NEAR, _FAR = 4.0, 8.0  # sds beyond an extreme draw, between which a tail is measured
 
 
 def tail_indices(draws: Tensor) -> tuple[Tensor, float]:
@@ -41,6 +44,32 @@ def _largest_far_out(
         return draws.new_full((quantities.layout.size,), math.inf)
 
 
+def _falls_too_slowly(
+    target: Target, quantities: Quantities, positions: Tensor, draws: Tensor, columns: Tensor
+) -> Tensor:
+    """For those `columns`, whether density times square rises along the coordinate that drives it.
+
+    The variance is then infinite given the other coordinates, and so it is over all.
+    """
+    plain, points, _ = unrescaled(target, positions)
+    width, rows = target.num_continuous, torch.arange(len(columns), device=draws.device)
+    centres, sds = draws[:, columns].median(0).values, points[:, :width].std(0)
+    extreme = points[(draws[:, columns] - centres).abs().topk(_EXTREME_DRAWS, 0).indices]
+    scores = ((extreme.mean(0) - points.mean(0))[:, :width] / sds).nan_to_num(0.0)
+    drivers = scores.abs().argmax(1)
+    heights = []
+    for distance in (_NEAR, _FAR):
+        far = extreme[0].clone()
+        far[rows, drivers] += distance * sds[drivers] * scores[rows, drivers].sign()
+        try:
+            state = plain.state(far)
+            values = quantities(state).draw[rows, columns]
+        except Exception:  # the user's code need not work where no chain goes
+            return torch.zeros_like(columns, dtype=torch.bool)
+        heights.append(state.log_p + 2 * (values - centres).abs().log())
+    return heights[0].isfinite() & (heights[1] > heights[0])
+
+
 def without_variance(
     target: Target, quantities: Quantities, positions: Tensor, draws: Tensor
 ) -> Tensor:
@@ -50,13 +79,17 @@ def without_variance(
         return is_heavy
     stride = max(1, min(math.ceil(draws.numel() / _MOST_NUMBERS), len(draws) // _FEWEST_DRAWS))
     indices, error = tail_indices(draws[::stride])
+    # The index of one heavy element among many is hard to tell from luck, but its density is not.
+    suspects = indices.topk(min(_MOST_SUSPECTS, len(indices))).indices
+    if len(suspects := suspects[indices[suspects] > _NO_VARIANCE]):
+        is_heavy[suspects] = _falls_too_slowly(target, quantities, positions, draws, suspects)
     sizes = quantities.layout.sizes
     for flags, own in zip(is_heavy.split(sizes), indices.split(sizes), strict=True):
         if len(own):
             pooled = max(_SITE_ERROR, error / math.sqrt(len(own)))
             luck = math.sqrt(2 * math.log(len(indices) + 1))
             has_outlier = own.max() > _NO_VARIANCE + (1 + luck) * error
-            flags |= has_outlier | (own.mean() > _NO_VARIANCE + 2 * pooled)
+            flags |= flags.any() | has_outlier | (own.mean() > _NO_VARIANCE + 2 * pooled)
     is_heavy = is_heavy & ~quantities.is_averaged  # the means of finite tables
     if not is_heavy.any():
         return is_heavy

@@ -1,0 +1,43 @@
+"""Which quantities have no finite variance, from exact draws."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_coupled.targets.functions import Quantities
+from pyro_coupled.tuning.size import heavy_tails
+from tests.targets.reference import target_of
+
+ONES = torch.ones(100, dtype=torch.float64)
+
+
+def share_flagged(law, tries=12):
+    target = target_of(lambda: pyro.sample("x", law.to_event(1)))
+    flags = []
+    for _ in range(tries):
+        draws = law.sample((1000,))
+        positions = target.unconstrain({"x": draws}, len(draws), "x")
+        quantities = Quantities(target, draws, {})
+        flags.append(heavy_tails.without_variance(target, quantities, positions, draws).all())
+    return float(torch.stack(flags).double().mean())
+
+
+def one_heavy_among_many():
+    return dist.InverseGamma(torch.cat([ONES[:1], 8 * ONES[1:]]), 1.0)
+
+
+def test_one_heavy_element_among_many_is_found():
+    assert share_flagged(one_heavy_among_many()) == 1
+
+
+def test_the_draws_alone_often_miss_it(monkeypatch):
+    monkeypatch.setattr(heavy_tails, "_falls_too_slowly", lambda *given: given[-1] < 0)
+    assert share_flagged(one_heavy_among_many()) < 0.7
+
+
+@pytest.mark.parametrize(
+    "law", [dist.LogNormal(0 * ONES, 1.0), dist.InverseGamma(3 * ONES, 1.0)], ids=["log", "power"]
+)
+def test_a_long_tail_with_a_variance_is_not(law):
+    assert share_flagged(law) == 0
