@@ -1,5 +1,7 @@
 """Which quantities have no finite variance, from exact draws."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -41,3 +43,16 @@ def test_the_draws_alone_often_miss_it(monkeypatch):
 )
 def test_a_long_tail_with_a_variance_is_not(law):
     assert share_flagged(law) == 0
+
+
+def test_a_bounded_quantity_whose_density_rises_again_is_not():
+    def model():
+        x = pyro.sample("x", dist.Uniform(0 * ONES[0], 100.0))
+        pyro.factor("step", torch.where(x > 99.99999, 0.0, -60.0))
+
+    target, draws = target_of(model), 50 + 49 * torch.rand(1000, 1, dtype=torch.float64) ** 2
+    positions = target.unconstrain({"x": draws[:, 0]}, len(draws), "x")
+    near, far = (positions.max() + distance * positions.std() for distance in (4, 8))
+    scale = 2 * math.log(1e7) / (near + far)  # which puts the step between the two
+    given = target, Quantities(target, draws, {}), scale * positions, draws, torch.tensor([0])
+    assert not heavy_tails._falls_too_slowly(*given).any()

@@ -16,6 +16,7 @@ _SITE_ERROR = 0.06  # the least error of a site's average index, which its bias 
 _REACH, _FAR_DRAWS = 4.0, 64
 _MOST_SUSPECTS, _EXTREME_DRAWS = 16, 8
 _NEAR, _FAR = 4.0, 8.0  # sds beyond an extreme draw, between which a tail is measured
+_LEAST_GROWTH = 10.0  # of the quantity between those; less may be a bound, or another mode
 
 
 def tail_indices(draws: Tensor) -> tuple[Tensor, float]:
@@ -57,7 +58,7 @@ def _falls_too_slowly(
     extreme = points[(draws[:, columns] - centres).abs().topk(_EXTREME_DRAWS, 0).indices]
     scores = ((extreme.mean(0) - points.mean(0))[:, :width] / sds).nan_to_num(0.0)
     drivers = scores.abs().argmax(1)
-    heights = []
+    log_p, sizes = [], []
     for distance in (_NEAR, _FAR):
         far = extreme[0].clone()
         far[rows, drivers] += distance * sds[drivers] * scores[rows, drivers].sign()
@@ -66,8 +67,11 @@ def _falls_too_slowly(
             values = quantities(state).draw[rows, columns]
         except Exception:  # the user's code need not work where no chain goes
             return torch.zeros_like(columns, dtype=torch.bool)
-        heights.append(state.log_p + 2 * (values - centres).abs().log())
-    return heights[0].isfinite() & (heights[1] > heights[0])
+        log_p.append(state.log_p)
+        sizes.append((values - centres).abs())
+    growth, drop = sizes[1] / sizes[0], log_p[0] - log_p[1]
+    is_tail = (growth > _LEAST_GROWTH) & growth.isfinite() & (drop > 0)
+    return is_tail & (drop < 2 * growth.log())
 
 
 def without_variance(
