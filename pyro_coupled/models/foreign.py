@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,18 @@ def arrays_as_tensors() -> Iterator[None]:
     finally:
         if is_lent:
             del Tensor.__array_ufunc__  # type: ignore[attr-defined]
+
+
+@contextmanager
+def pandas_errors_explained() -> Iterator[None]:
+    """Pandas cannot hold a tensor or index one, and its errors do not say so."""
+    try:
+        yield
+    except (TypeError, KeyError) as error:
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+        if any(module.startswith("pandas.") for module in modules):
+            error.add_note(
+                "A pandas object can be a site's `obs`, but cannot be combined with a tensor or "
+                "index one. If this line does that, use the object's `.to_numpy()`."
+            )
+        raise

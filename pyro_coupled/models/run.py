@@ -18,7 +18,7 @@ from ..errors import ModelError
 from ..scoring.families import accurate
 from ..scoring.terms import Term, score, validation_off
 from ..scoring.wrappers import Peeled, pad_right, peel
-from .foreign import arrays_as_tensors, observation
+from .foreign import arrays_as_tensors, observation, pandas_errors_explained
 
 
 class Statement(NamedTuple):
@@ -165,6 +165,7 @@ class BoundModel:
 
     def run(self, supply: Supply, *, scored: bool = True) -> Record:
         with validation_off(), pyro.get_param_store().scope(self._params):
-            with _Collector(supply, scored, self.centring) as collector, arrays_as_tensors():
-                self.model(*self.args, **self.kwargs)
+            with _Collector(supply, scored, self.centring) as collector:
+                with arrays_as_tensors(), pandas_errors_explained():
+                    self.model(*self.args, **self.kwargs)
         return collector.record

@@ -91,6 +91,26 @@ def test_arithmetic_with_an_array_is_traced(formula):
     assert not hasattr(torch.Tensor, "__array_ufunc__")
 
 
+@pytest.mark.parametrize(
+    "formula", [operator.mul, lambda mu, x: x + mu, lambda mu, x: (mu * torch.arange(3))[x]]
+)
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")  # torch's, of an index
+def test_a_series_beside_a_latent_gets_a_remedy_that_works(formula):
+    def with_covariate(x):
+        return observing(Y, lambda mu: dist.Normal(formula(mu, x), 1.0))
+
+    series = pd.Series([9, 2, 0, 1])[1:]
+    with pytest.raises((TypeError, KeyError), match=r"`\.to_numpy\(\)`"):
+        estimate(with_covariate(series))
+    assert_alike(with_covariate(series.to_numpy()), with_covariate(torch.tensor([2, 0, 1])))
+
+
+def test_other_errors_do_not_speak_of_pandas():
+    with pytest.raises(TypeError) as raised:
+        estimate(observing(pd.Series(Y), lambda mu: dist.Normal(mu * None, 1.0)))
+    assert not hasattr(raised.value, "__notes__")
+
+
 @pytest.mark.parametrize("name", "add sub mul truediv floordiv mod pow lt ge eq".split())
 @pytest.mark.parametrize("number", [np.float64(2.5), np.int64(3)])
 def test_a_numpy_scalar_stays_a_plain_number(name, number):
