@@ -12,8 +12,8 @@ from .record import Atoms, PairRecord
 
 _CHUNK_NUMBERS = 2**21
 _TAIL = 1e-3  # automatic bins leave out this much of each tail, so that outliers cannot squash them
+CENTRING_DRAWS = 9  # any point near the posterior will do as a centre
 RowFunction = Callable[[Tensor], Tensor]  # [n, p] -> [n, q]
-_CENTRING_DRAWS = 9  # any point near the posterior will do as a centre
 
 
 def _chunk_rows(atoms: Atoms, width: int) -> int:
@@ -38,11 +38,8 @@ def integrate(atoms: Atoms, function: RowFunction, width: int) -> Tensor:
 def record_of(record: PairRecord, function: RowFunction, width: int) -> PairRecord:
     """The record that a run with kept atoms would have left, had it estimated `function`."""
     assert record.atoms is not None
-    centre = (
-        function(record.atoms.chain[:_CENTRING_DRAWS, -1])
-        .median(0)
-        .values.nan_to_num(0.0, 0.0, 0.0)
-    )
+    few = function(record.atoms.chain[:CENTRING_DRAWS, -1])
+    centre = few.median(0).values.nan_to_num(0.0, 0.0, 0.0)
 
     def moments(rows: Tensor) -> Tensor:
         centred = function(rows) - centre

@@ -1,6 +1,7 @@
 """Choosing the fastest way to evaluate a function that agrees with its plain form."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -70,7 +71,7 @@ def _simple_density(x: Tensor, *_: object) -> dict[str, Tensor]:
     return {"log_p": torch.distributions.Normal(shifted, x.exp()).log_prob(x * x).sum()}
 
 
-def _recorder_fault() -> str | None:
+def _try_recorder() -> str | None:
     """What goes wrong in tracing a function that every supported torch can trace."""
     function, names = OneChain(_simple_density, {"log_p": ()}, 2), ("log_p", "grad")
     points = torch.tensor([[0.5, 1.0], [-0.25, 2.0]], dtype=torch.float64, device="cpu")
@@ -234,10 +235,14 @@ class Audited(Evaluator):
 
         return cancellation_concerns(noise, log_p, points, function.num_continuous)
 
+    @cached_property
+    def _recorder_fault(self) -> str | None:
+        return _try_recorder()
+
     def _warn(self) -> None:
         if self._subject is None:
             return
-        if fault := _recorder_fault():
+        if fault := self._recorder_fault:
             message = (
                 f"{self._subject} is evaluated by {self.method}, which is slower than a trace, "
                 f"because recording does not work with torch {torch.__version__} ({fault}). "

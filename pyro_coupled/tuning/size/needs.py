@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...estimates.measures import CENTRING_DRAWS
 from ...runs.controls import Controls
 from ...runs.starts import Starts
 from ...targets.target import State
@@ -15,7 +16,6 @@ from .heavy_tails import without_variance
 from .work import PLAIN_SAMPLE_SIZE, Sizing
 
 _MARGIN = 1.05
-_CENTRING_DRAWS = 9
 _FEWEST_SHRUNK = 4  # shrinking fewer estimates together gains nothing
 
 
@@ -66,7 +66,7 @@ def needs_of(work: Sizing, meeting: Meeting, burn_in: int, is_automatic: bool) -
     has_controls, sample_size = work.may_use_controls(is_automatic), options.effort.sample_size
     if options.num_pairs is not None and not has_controls:
         starts = Starts(pool=fitted.geometry.draws) if fitted else work.starts
-        return Needs(starts.states(move, _CENTRING_DRAWS), sample_size, sample_size)
+        return Needs(starts.states(move, CENTRING_DRAWS), sample_size, sample_size)
     states, stride = work.trace(meeting, burn_in, has_controls)
     readings = [quantities(state) for state in states]
     values = torch.stack([reading.best.double() for reading in readings])
