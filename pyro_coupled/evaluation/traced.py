@@ -92,7 +92,7 @@ class Traced(Evaluator):
         self.promoted = self._for_autograd = with_unbinds(
             merged(hoisted(self.promotion.tape), inputs)
         )
-        if convolved := with_convolutions(self.promoted):
+        if convolved := with_convolutions(self.promoted, example.device):
             with torch.no_grad():
                 again = record(convolved.function(), inputs)
             self._for_autograd = convolved

@@ -60,8 +60,8 @@ class _Diagonals(NamedTuple):
 
 
 class _Finder:
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape, self._length = shape, sum(shape) - 1
+    def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
+        self._shape, self._length, self._device = shape, sum(shape) - 1, device
         self._lags = torch.arange(1 - shape[1], shape[0], device="cpu")
         self._all = torch.ones(self._length, dtype=torch.bool, device="cpu")
         self._found: dict[Node, _Diagonals | None] = {}
@@ -93,8 +93,8 @@ class _Finder:
         if name in ("tril", "triu") and (inner := self.of(node.args[0])):
             lag = -(node.args[1] if len(node.args) > 1 else node.kwargs.get("diagonal", 0))
             is_kept = self._lags >= lag if name == "tril" else self._lags <= lag
-            zero = torch.zeros((), dtype=node.dtype, device="cpu")
-            kept = self._emit(node, aten.where.self, is_kept, inner.values, zero)
+            zero = torch.zeros((), dtype=node.dtype, device=self._device)
+            kept = self._emit(node, aten.where.self, is_kept.to(self._device), inner.values, zero)
             return _Diagonals(kept, inner.is_used & is_kept)
         if not is_elementwise(node) or any(isinstance(v, Node) for v in node.kwargs.values()):
             return None
@@ -107,7 +107,7 @@ class _Finder:
         return _Diagonals(self._emit(node, node.op, *values, **node.kwargs), is_used)
 
 
-def _as_convolution(node: Node) -> list[Node]:
+def _as_convolution(node: Node, device: torch.device) -> list[Node]:
     """The nodes that replace a product, or none."""
     if op_name(node.op) not in ("mv", "mm"):
         return []
@@ -118,7 +118,7 @@ def _as_convolution(node: Node) -> list[Node]:
     is_vector = is_turned or tuple(x.shape[1:]) in ((), (1,))
     if not is_vector or not isinstance(matrix, Node) or min(matrix.shape) ** 2 < _FEWEST_ENTRIES:
         return []
-    finder = _Finder(matrix.shape)
+    finder = _Finder(matrix.shape, device)
     if (found := finder.of(matrix)) is None or not found.is_used.any():
         return []
     values, is_used, nodes = found.values, found.is_used, finder.nodes
@@ -130,9 +130,9 @@ def _as_convolution(node: Node) -> list[Node]:
     return [*nodes, Node(_convolved, arguments, {}, node.shape, node.dtype)]
 
 
-def with_convolutions(tape: Tape) -> Tape | None:
+def with_convolutions(tape: Tape, device: torch.device) -> Tape | None:
     """None if there are none. The result can be run and recorded, but not batched or lowered."""
-    replacements = {node: found for node in tape.nodes if (found := _as_convolution(node))}
+    replacements = {node: found for node in tape.nodes if (found := _as_convolution(node, device))}
     if not replacements:
         return None
     copies: dict[Node, Node] = {node: node for node in tape.inputs}

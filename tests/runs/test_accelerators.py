@@ -9,7 +9,10 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled.devices import has_float64
+from pyro_coupled.models.run import BoundModel
 from pyro_coupled.randomness import seeded, torch_generator
+from pyro_coupled.targets.model import ModelTarget
+from tests.graphs.test_toeplitz import FORMS, holds_the_matrix, model_of
 from tests.runs.cases import DATA, Refresh, assert_same, standard_normal
 from tests.tuning.answers import Z_LIMIT
 
@@ -80,11 +83,24 @@ def test_a_run_agrees_with_the_cpu_and_resumes(model, way, device, tmp_path):
     assert result.mean["mu"].is_cpu == (way == "moved back" or not has_float64(device))
     assert_close(result, "mu", on_cpu.mean["mu"], on_cpu.stderr["mu"])
     assert_close(result, "square", square.mean.cpu(), square.stderr.cpu())
+    assert result.settings.evaluation == on_cpu.settings.evaluation
     assert ("non-centred" in result.settings.kernel) == (model is hierarchy)
     if device.type == "cuda":  # whose `index_add` adds in no fixed order
         assert_close(again, "mu", on_cpu.mean["mu"], on_cpu.stderr["mu"])
     else:
         assert_same(result, again)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_convolution_is_traced_there(form, device):
+    if not has_float64(device):
+        pytest.skip("the CPU stands in")
+    bound = BoundModel(model_of(FORMS[form]), (), {})
+    with seeded(0), torch.no_grad():
+        there, here = ModelTarget(bound, device), ModelTarget(bound)
+    assert there.method == "trace" and not holds_the_matrix(there)
+    found, known = (t.state(here.probes.to(t.device), grad=True).grad for t in (there, here))
+    torch.testing.assert_close(found.cpu(), known)
 
 
 def test_estimate_refuses_a_function_that_draws_there(device):
