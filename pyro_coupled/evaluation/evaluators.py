@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import batches
 from ..engine.session import Reach, current
 from ..graphs.compiling import Compiled
 from ..graphs.cost import Cost
+from .chunks import by_chunks, chunk_size
 from .counting import GivenUp, Price, impatiently, is_remote, price_of
 from .fingerprint import fingerprint
 from .inference_tensors import with_ordinary_tensors
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from .traced import Traced
 
 Names = tuple[str, ...]
-_CACHE_NUMBERS = 2**20  # alive at once; larger chunks fall out of the processor's cache
-_ACCELERATOR_NUMBERS = 2**26
 _CALL_SECONDS = 1e-3  # to take a batch apart and join it again
 _BACKWARD, _MAPPING = 3.0, 3.0  # factors on the price of tensor operations
 _ALIVE = 10  # tensors as large as the largest
@@ -152,10 +150,10 @@ class Evaluator(ABC):
 
     def chunk(self, names: Names, device: torch.device) -> int:
         """How many chains to evaluate at once in plain torch."""
-        return _chunk(self.plain_cost(names), device)
+        return chunk_size(self.plain_cost(names), device)
 
     def in_chunks(self, points: Tensor, names: Names) -> Sequence[Tensor]:
-        return _in_chunks(
+        return by_chunks(
             lambda rows: self._run(rows, names), points, self.chunk(names, points.device)
         )
 
@@ -166,25 +164,7 @@ class Evaluator(ABC):
         native = native_form(self.in_use, names)
         if native is None or engine is None:
             return self.in_chunks(points, names)
-        if native.program.is_one_kernel:
-            return native(engine, points)
-        chunk = _chunk(native.program.cost, points.device)
-        return _in_chunks(lambda rows: native(engine, rows), points, chunk)
-
-
-def _chunk(cost: Cost, device: torch.device) -> int:
-    room = _CACHE_NUMBERS if device.type == "cpu" else _ACCELERATOR_NUMBERS
-    repaid = min(4 * cost.break_even, _ACCELERATOR_NUMBERS / 4 / cost.width)
-    return max(1, room // cost.width, int(repaid))
-
-
-def _in_chunks(
-    function: Callable[[Tensor], Sequence[Tensor]], points: Tensor, chunk: int
-) -> Sequence[Tensor]:
-    if len(points) <= chunk:
-        return function(points)
-    parts = points.tensor_split(math.ceil(len(points) / chunk))
-    return batches.join([tuple(function(part)) for part in parts])
+        return native(engine, points)
 
 
 class Looped(Evaluator):

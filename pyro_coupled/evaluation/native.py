@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -15,6 +16,7 @@ from ..engine.session import Engine, EngineFailure, current
 from ..graphs.control import KEEPER
 from ..graphs.tape import Tape
 from ..graphs.untraceable import Untraceable
+from .chunks import by_chunks, chunk_size
 
 if TYPE_CHECKING:
     from .evaluators import Evaluator, Names
@@ -69,11 +71,17 @@ class Native:
         return cls(plain, traced, names, tape, Program(tape, fast=names == ROUGH))
 
     def run(self, compiled: Compiled, points: Tensor) -> Sequence[Tensor]:
+        if self.program.is_one_kernel:  # which takes a few chains at a time by itself
+            return self._at_once(compiled, points)
+        chunk = chunk_size(self.program.cost, points.device)
+        return by_chunks(partial(self._at_once, compiled), points, chunk)
+
+    def _at_once(self, compiled: Compiled, points: Tensor) -> Sequence[Tensor]:
         split, inner = self.traced.split, points.to(self.tape.inputs[0].dtype)
         try:
             outputs = call(compiled, [inner[:, :split], inner[:, split:]])
         except torch.linalg.LinAlgError:  # for the whole batch, which plain torch then divides
-            return self.traced.evaluate(points, self.names)
+            return self.traced.in_chunks(points, self.names)
         return [output.to(points.dtype) for output in outputs]
 
     def audit(self, compiled: Compiled, points: Tensor) -> None:
@@ -92,7 +100,7 @@ class Native:
         signs = torch.arange(1, width + 1).to(points).square().cos()
         nudges = points.new_tensor(_NUDGES)[:, None, None] * torch.finfo(points.dtype).eps
         nudged[1:, :, :width] *= 1 + nudges * signs
-        plain = self.plain.evaluate(nudged.flatten(0, 1), self.names)
+        plain = self.plain.in_chunks(nudged.flatten(0, 1), self.names)
         counted = self.traced.is_quiet(points)
         for name, found, known in zip(self.names, self.run(compiled, points), plain, strict=True):
             found = _classes(found, name).reshape(len(points), found[0].numel())
