@@ -20,3 +20,4 @@ def lane_count(features: str) -> int:
 
 NAME, FEATURES = llvm.get_host_cpu_name(), _features()
 LANES = lane_count(FEATURES)
+REGISTERS = 32 if {"+avx512f", "+neon"} & {*FEATURES.split(",")} else 16  # for vectors

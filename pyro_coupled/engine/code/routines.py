@@ -7,10 +7,18 @@ import math
 from functools import cache
 
 from .primitives import PRIMITIVES
-from .writer import Register, Source, Step
+from .processor import LANES, REGISTERS
+from .writer import BYTES, Register, Source, Step
 
 _SLAB = 128  # terms of a long sum taken at a time, which keeps their factors in the nearest cache
-_STRIDE = 4  # terms of a correlation taken at a time
+_TERMS = 2  # of a correlation, taken at a time
+_MOST_SUMS = 12  # side by side, enough to hide the delay of each multiplication
+
+
+def band_height(kind: str, rows: int) -> int:
+    """How many of `rows` to sum at once, in even bands that fit in the registers."""
+    room = REGISTERS * BYTES["float"] // BYTES[kind] - _TERMS - 1
+    return math.ceil(rows / math.ceil(rows / min(room, _MOST_SUMS)))
 
 
 class _Array:
@@ -25,7 +33,12 @@ class _Array:
         return place
 
     def __getitem__(self, index: tuple[Register, ...]) -> Register:
-        loaded = self._place(index).load(self._kind, vector=not self._shared)
+        return self.beyond(index, 0)
+
+    def beyond(self, index: tuple[Register, ...], elements: int) -> Register:
+        """What lies so many elements further on in memory. That needs no register of its own."""
+        size = BYTES[self._kind] * (1 if self._shared else LANES)
+        loaded = self._place(index).at(elements * size).load(self._kind, vector=not self._shared)
         return loaded.spread() if self._shared else loaded
 
     def __setitem__(self, index: tuple[Register, ...], value: Register) -> None:
@@ -49,11 +62,12 @@ def scan(kind: str, op: str, fast: bool) -> Source:
 
 
 @cache
-def product(kind: str, height: int, shared: bool) -> Source:
+def product(kind: str, height: int, shared: bool, row_stride: int) -> Source:
     """Words: [B, M, K] left, [B, K, N] right, [B, M, N] result, B, M, K, N.
 
     `height` rows are summed in registers at once, and M is at least that. The last band overlaps
-    the one before. The left factor may be `shared` by all chains.
+    the one before. The left factor may be `shared` by all chains, and its rows lie `row_stride`
+    elements apart.
     """
     step = Step()
     left = _Array(step, kind, 3, shared)
@@ -67,8 +81,9 @@ def product(kind: str, height: int, shared: bool) -> Source:
             top = (new < rows - height).select(new, rows - height)
             with step.loop(terms, [step.constant(0, kind)] * height) as k:
                 factor = right[b.index, first + k.index, n.index]
+                corner = b.index, top, first + k.index
                 k.carried = [
-                    left[b.index, top + i, first + k.index].multiply_add(factor, total)
+                    left.beyond(corner, i * row_stride).multiply_add(factor, total)
                     for i, total in enumerate(k.carried)
                 ]
             for i, total in enumerate(k.carried):
@@ -80,29 +95,31 @@ def product(kind: str, height: int, shared: bool) -> Source:
 
 
 @cache
-def correlation(kind: str, height: int) -> Source:
+def correlation(kind: str, height: int, stride: int) -> Source:
     """Words: [M + K - 1] series, [K] weights, [M] result, M, K. M is at least `height`.
 
     It is `product` for a matrix of sliding windows, each of whose numbers serves several rows.
+    Those of the series lie `stride` elements apart.
     """
     step = Step()
     series, weights, result = (_Array(step, kind, 1) for _ in range(3))
     rows, depth = step.words(2)
 
     def added(totals: list[Register], top: Register, first: Register, count: int) -> list[Register]:
-        window = [series[(top + first + i,)] for i in range(height + count - 1)]
-        for k in range(count):
-            factor = weights[(first + k,)]
-            totals = [window[i + k].multiply_add(factor, total) for i, total in enumerate(totals)]
+        factors, totals = [weights[(first + k,)] for k in range(count)], [*totals]
+        for place in range(height + count - 1):
+            number = series.beyond((top + first,), place * stride)
+            for k in range(max(0, place - height + 1), min(count, place + 1)):
+                totals[place - k] = number.multiply_add(factors[k], totals[place - k])
         return totals
 
     with step.loop((rows + (height - 1)) / height) as band:
-        new, rounds = band.index * height, depth / _STRIDE
+        new, rounds = band.index * height, depth / _TERMS
         top = (new < rows - height).select(new, rows - height)
         with step.loop(rounds, [step.constant(0, kind)] * height) as whole:
-            whole.carried = added(whole.carried, top, whole.index * _STRIDE, _STRIDE)
-        with step.loop(depth - rounds * _STRIDE, whole.carried) as rest:
-            rest.carried = added(rest.carried, top, rounds * _STRIDE + rest.index, 1)
+            whole.carried = added(whole.carried, top, whole.index * _TERMS, _TERMS)
+        with step.loop(depth - rounds * _TERMS, whole.carried) as rest:
+            rest.carried = added(rest.carried, top, rounds * _TERMS + rest.index, 1)
         for i, total in enumerate(rest.carried):
             result[(top + i,)] = total
     return step.finished()

@@ -7,7 +7,6 @@ import torch
 
 from ...graphs.tape import Node
 from ..code import routines
-from ..code.processor import LANES
 from ..code.writer import Source
 from ..graph import Graph, broadcast_shape
 from ..values import KINDS, Array, Gather, Map, Routine, Shape
@@ -20,7 +19,6 @@ _WIDEST_SHARED = 1024
 _LARGEST_OWN_PRODUCT = 2**21  # multiplications, when both factors differ by chain
 _LARGEST_ORDER = 128
 _SHORT_SUM = 2  # a product over so few terms joins the loops around it
-_TALLEST_BAND = 8 if LANES == 16 else 4  # rows whose sums fit in the registers
 
 
 def _stack(graph: Graph, x: Array, batch: Shape) -> Array:
@@ -68,14 +66,14 @@ def product(graph: Graph, a: Array, b: Array) -> Array | None:
     transient = columns == 1 and isinstance(a.value, Map | Gather)
     if transient or rows == 1 or depth <= _SHORT_SUM or a.number is not None:
         return _fused_product(graph, a, b)
-    height = math.ceil(rows / math.ceil(rows / _TALLEST_BAND))
+    height = routines.band_height(KINDS[a.dtype], rows)
     if not batch and columns == 1 and not a.is_shared and a.strides[0] == a.strides[1]:
         series = Array(a.value, (rows + depth - 1,), a.strides[:1], a.offset)
         operands = [series, graph.per_chain(b).selected(1, 0)]
-        source = routines.correlation(KINDS[a.dtype], height)
+        source = routines.correlation(KINDS[a.dtype], height, a.strides[0])
         return _run(source, operands, [((rows,), a.dtype)], a.shape, work / 2)[0].unsqueezed(1)
     left, right = _stack(graph, a, tuple(batch)), graph.per_chain(_stack(graph, b, tuple(batch)))
-    source = routines.product(KINDS[a.dtype], height, left.is_shared)
+    source = routines.product(KINDS[a.dtype], height, left.is_shared, left.strides[1])
     shape = (left.shape[0], rows, columns)
     (result,) = _run(source, [left, right], [(shape, a.dtype)], (*left.shape, columns), work)
     return graph.reshape(result, (*batch, rows, columns))
