@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from .carrying import may_overwrite, overwriting
 from .code import runtime
 from .code.processor import LANES
 from .fusion import Nest, Schedule
@@ -42,15 +43,17 @@ def _subprogram_rows(task: Subprogram) -> Iterator[Row]:
 
 
 def _repetition_rows(task: Repetition, body: Schedule, fast: bool) -> Iterator[Row]:
-    def copies(arrays: Sequence[Array]) -> list[Row]:
-        pairs = zip(arrays, task.results, strict=True)
-        return [_copy(place_of(x), Place(result), x) for x, result in pairs if x.size]
+    def paired(arrays: Sequence[Array]) -> list[tuple[Array, Value]]:
+        return [(x, carried) for x, carried in zip(arrays, task.results, strict=True) if x.size]
 
     count = task.count.value
     assert isinstance(count, Shared)
     rounds = count.number if count.parameter is None else Rounds(count.parameter)
-    yield from copies(task.operands)
-    rows = rows_of(body.units, body, fast, set()) + copies(task.nexts)
+    yield from (_copy(place_of(x), Place(carried), x) for x, carried in paired(task.operands))
+    rows, nexts = rows_of(body.units, body, fast, set()), paired(task.nexts)
+    in_place = {x.value: old for x, old in nexts if may_overwrite(old, x.value, body, rows)}
+    rows = [overwriting(row, in_place) for row in rows]
+    rows += [_copy(place_of(x), Place(old), x) for x, old in nexts if x.value not in in_place]
     yield Row(runtime.repeat(), [0, rounds], body=rows)
 
 
