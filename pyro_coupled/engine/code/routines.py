@@ -10,7 +10,7 @@ from .primitives import PRIMITIVES
 from .processor import LANES, REGISTERS
 from .writer import BYTES, Register, Source, Step
 
-_SLAB = 128  # terms of a long sum taken at a time, which keeps their factors in the nearest cache
+SLAB = 128  # terms of a long sum taken at a time, which keeps their factors in the nearest cache
 _TERMS = 2  # of a correlation, taken at a time
 _MOST_SUMS = 12  # side by side, enough to hide the delay of each multiplication
 
@@ -62,35 +62,42 @@ def scan(kind: str, op: str, fast: bool) -> Source:
 
 
 @cache
-def product(kind: str, height: int, shared: bool, row_stride: int) -> Source:
+def product(kind: str, height: int, shared: bool, row_stride: int, in_slabs: bool) -> Source:
     """Words: [B, M, K] left, [B, K, N] right, [B, M, N] result, B, M, K, N.
 
     `height` rows are summed in registers at once, and M is at least that. The last band overlaps
     the one before. The left factor may be `shared` by all chains, and its rows lie `row_stride`
-    elements apart.
+    elements apart. The sums are taken `in_slabs` of `SLAB` terms, or else whole.
     """
     step = Step()
     left = _Array(step, kind, 3, shared)
     right, result = _Array(step, kind, 3), _Array(step, kind, 3)
     batch, rows, depth, columns = step.words(4)
-    with step.loop(batch) as b, step.loop((depth + (_SLAB - 1)) / _SLAB) as slab:
-        first = slab.index * _SLAB
-        terms = (depth - first < _SLAB).select(depth - first, _SLAB)
+
+    def take(b: Register, first: Register, terms: Register) -> None:
         with step.loop((rows + (height - 1)) / height) as band, step.loop(columns) as n:
             new = band.index * height
             top = (new < rows - height).select(new, rows - height)
             with step.loop(terms, [step.constant(0, kind)] * height) as k:
-                factor = right[b.index, first + k.index, n.index]
-                corner = b.index, top, first + k.index
+                factor, corner = right[b, first + k.index, n.index], (b, top, first + k.index)
                 k.carried = [
                     left.beyond(corner, i * row_stride).multiply_add(factor, total)
                     for i, total in enumerate(k.carried)
                 ]
             for i, total in enumerate(k.carried):
-                place = b.index, top + i, n.index
-                old = result[place]
-                summed = first.eq(0).select(total, old + total)
-                result[place] = (top + i < new).select(old, summed)
+                place = b, top + i, n.index
+                if in_slabs:
+                    old = result[place]
+                    total = (top + i < new).select(old, first.eq(0).select(total, old + total))
+                result[place] = total
+
+    with step.loop(batch) as batches:
+        if in_slabs:
+            with step.loop((depth + (SLAB - 1)) / SLAB) as slab:
+                first = slab.index * SLAB
+                take(batches.index, first, (depth - first < SLAB).select(depth - first, SLAB))
+        else:
+            take(batches.index, depth.like(0), depth)
     return step.finished()
 
 

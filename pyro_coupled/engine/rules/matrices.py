@@ -73,7 +73,8 @@ def product(graph: Graph, a: Array, b: Array) -> Array | None:
         source = routines.correlation(KINDS[a.dtype], height, a.strides[0])
         return _run(source, operands, [((rows,), a.dtype)], a.shape, work / 2)[0].unsqueezed(1)
     left, right = _stack(graph, a, tuple(batch)), graph.per_chain(_stack(graph, b, tuple(batch)))
-    source = routines.product(KINDS[a.dtype], height, left.is_shared, left.strides[1])
+    in_slabs = depth > routines.SLAB
+    source = routines.product(KINDS[a.dtype], height, left.is_shared, left.strides[1], in_slabs)
     shape = (left.shape[0], rows, columns)
     (result,) = _run(source, [left, right], [(shape, a.dtype)], (*left.shape, columns), work)
     return graph.reshape(result, (*batch, rows, columns))
