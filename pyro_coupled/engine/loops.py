@@ -12,7 +12,7 @@ from .values import KINDS, Array, Assembly, Gather, Map, Value
 
 # Other numbers are words of the table, so that steps which differ only in them are one.
 _WRITTEN_NUMBERS = (0, 1, -1, 2, 0.5, float("inf"), -float("inf"))
-_SHORT_LOOP = 8  # rounds; a much longer loop is moved inside it
+_SHORT_LOOP, _MUCH_LONGER = 8, 4  # rounds; a loop so many times as long is moved inside it
 
 
 def _target(statement: Statement) -> Array:
@@ -34,9 +34,19 @@ def _loops(shape: tuple[int, ...], arrays: list[Array]) -> list[tuple[int, int]]
         if loops and all(x.strides[dim - 1] == x.strides[dim] * size for x in arrays):
             size *= loops.pop()[0]
         loops.append((size, dim))
-    if loops and loops[-1][0] < _SHORT_LOOP and max(loops)[0] >= 4 * loops[-1][0]:
-        loops.append(loops.pop(loops.index(max(loops))))
     return loops
+
+
+def _long_one_inside(loops: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    if not loops or loops[-1][0] >= _SHORT_LOOP or max(loops)[0] < _MUCH_LONGER * loops[-1][0]:
+        return loops
+    return [*(loop for loop in loops if loop != max(loops)), max(loops)]
+
+
+def _is_indexed(statement: Statement) -> bool:
+    if statement.piece is None:
+        return isinstance(statement.value, Gather)
+    return statement.piece.shift is not None
 
 
 class _NestWriter:
@@ -51,6 +61,9 @@ class _NestWriter:
         walked = (x for x in (*self._loaded, *sources, *targets) if x.number is None)
         self._arrays = [*dict.fromkeys(walked)]
         self._loops = _loops(nest.shape, self._arrays)
+        # A row that an index picks is taken whole, or additions to it would wait for each other.
+        if not any(map(_is_indexed, nest.statements)):
+            self._loops = _long_one_inside(self._loops)
         self._pointers: dict[Array, Register] = {}
         self._registers: dict[Any, Register] = {}
         self._totals: dict[Statement, Register] = {}

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from pyro_coupled.engine import lowering
+from pyro_coupled.engine.code import routines
 from pyro_coupled.engine.program import Program
 from pyro_coupled.engine.rules import matrices
 from tests.engine.native import assert_agrees, is_one_kernel, natively, tape_of, with_gradient
@@ -171,6 +172,21 @@ def test_a_recursion_compiles_as_few_steps_however_long():
 def test_an_operation_with_no_rule_leaves_the_rest_native():
     program = Program(tape_of(lambda x: [torch.special.i0e(x.exp()).log().sum()], numbers((4,))))
     assert not program.is_one_kernel and len(program.compiled().tables) == 2
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("depth", [3, routines.SLAB, routines.SLAB + 1, 2 * routines.SLAB + 5])
+def test_a_product_counts_each_term_once(depth, columns):
+    matrix = numbers((23, depth))  # no whole number of bands, so the last two overlap
+    function = with_gradient(lambda z: (matrix @ z).sin())
+    assert_agrees(function, rows_of(3, (depth, columns)).requires_grad_())
+
+
+@pytest.mark.parametrize("width", [2, 3, 9])
+def test_rows_of_group_effects_are_read_and_added_to(width):
+    groups = numbers((200,)).mul(40).long().remainder(7).sort().values
+    function = with_gradient(lambda z: (z[groups] * numbers((200, width))).sum(1).sin())
+    assert_agrees(function, rows_of(3, (7, width)).requires_grad_())
 
 
 def test_a_wide_product_goes_to_blas(monkeypatch):
