@@ -9,12 +9,16 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_coupled as pc
+from pyro_coupled.tuning.adapt import tail_points
 from pyro_coupled.tuning.adapt.straightening import Straightening
+from pyro_coupled.tuning.pilot import Pilot
 from tests.runs.cases import assert_same
 from tests.tuning.answers import assert_mean, estimate
 
 STEPS = 40
 LEVELS = 0.3 * torch.arange(STEPS).double().mul(0.2).sin() + torch.arange(STEPS).square().cos()
+TIMES = torch.arange(1.0, STEPS + 1).double()
+UNIT_WALK = TIMES.minimum(TIMES[:, None])  # its covariance
 HITS = torch.tensor([0, 0, 12, 12, 0, 11, 0, 12, 0, 0, 12, 0, 12, 0], dtype=torch.float64)
 
 
@@ -36,11 +40,23 @@ def centred_walk():
     pyro.sample("y", dist.Normal(path, 0.7).to_event(1), obs=LEVELS)
 
 
-def exact_log_step():
-    grid, times = torch.linspace(-9, 2, 1500).double(), torch.arange(1.0, STEPS + 1)
-    covariances = (2 * grid).exp()[:, None, None] * times.minimum(times[:, None])
+def law_of_log_step():
+    grid = torch.linspace(-9, 2, 1500).double()
+    covariances = (2 * grid).exp()[:, None, None] * UNIT_WALK
     law = dist.MultivariateNormal(0 * LEVELS, covariances + 0.49 * torch.eye(STEPS))
-    return (law.log_prob(LEVELS) - (grid + 2.5) ** 2 / 2).softmax(0) @ grid
+    return grid, (law.log_prob(LEVELS) - (grid + 2.5) ** 2 / 2).softmax(0)
+
+
+def exact_log_step():
+    grid, masses = law_of_log_step()
+    return masses @ grid
+
+
+def walks_given(log_step, count):
+    precision = UNIT_WALK.inverse() / (2 * log_step).exp() + torch.eye(STEPS) / 0.49
+    mean = torch.linalg.solve(precision, LEVELS / 0.49)
+    paths = dist.MultivariateNormal(mean, precision_matrix=precision).sample((count,))
+    return torch.cat([log_step.expand(count, 1), paths], 1)
 
 
 def sparse_rates():
@@ -75,6 +91,30 @@ def test_without_the_map_the_same_funnel_is_not_solved(monkeypatch):
     monkeypatch.setattr(Straightening, "better_map", lambda *_: None)
     with pytest.raises((pc.ReliabilityWarning, pc.NoMeetingError)):
         estimate(neals_funnel, sites=["v"], max_steps=400)
+
+
+def share_stuck_in_the_neck(seed, monkeypatch):
+    """Of exact draws at the scale's lowest thousandth, after ten steps of the tuned kernel."""
+    found, plan = [], Pilot.plan
+    monkeypatch.setattr(Pilot, "plan", lambda *given: found.append(given[1]) or plan(*given))
+    options = {"num_pairs": 8, "seed": seed, "disable_progbar": True}
+    pc.UnbiasedMCMC(centred_walk, sites=["log_step"], **options).run()
+    (grid, masses), move, target = law_of_log_step(), found[0].move, found[0].target
+    neck, edge = grid[torch.searchsorted(masses.cumsum(0), torch.tensor([0.001, 0.005]))]
+    state = move.start(target.positions_of(walks_given(neck, 200)))
+    for _ in range(10):
+        state = move.step(state)[0]
+    return float((target.rescaling.image(state.position).position[:, 0] < edge).double().mean())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_leave_a_neck_that_the_pilots_draws_hardly_reach(seed, monkeypatch):
+    assert share_stuck_in_the_neck(seed, monkeypatch) < 0.25
+
+
+def test_they_stick_there_if_the_map_is_fitted_to_points_that_fall_back(monkeypatch):
+    monkeypatch.setattr(tail_points, "_HELD", 1.0)
+    assert share_stuck_in_the_neck(0, monkeypatch) > 0.25
 
 
 def test_a_gaussian_is_left_as_it_is():

@@ -17,6 +17,7 @@ MOST_GLOBALS = 4
 # A global's precision rises by about this share of itself through what depends on it.
 _LEAST_GAIN, _LEAST_SHARE_OF_FIRST = 0.25, 0.03
 _ITERATIONS, _FREE_ITERATIONS = 5, 2  # those first ones show which slopes matter
+_ITERATIONS_WITH_TAILS = 10  # points far out begin as outliers, and gain their weight slowly
 _HUBER = 3.0  # times the mean absolute residual; a larger one counts linearly
 _DRAWS_PER_INDEPENDENT = 3.0
 _PRIOR_SLOPE, _LEAST_PRIOR_SLOPE, _PRIOR_NECK = 0.5, 0.03, 5.0
@@ -164,10 +165,14 @@ def in_coordinates(rescaling: Rescaling, sample: Sample) -> Sample:
     return Sample(points, rescaling.pull(rescaling.image(points), sample.grads))
 
 
-def _fitted(sample: Sample, design: Tensor, groups: Tensor) -> _Fit:
+def iterations(sample: Sample, typical: int) -> int:
+    return _ITERATIONS if len(sample.points) == typical else _ITERATIONS_WITH_TAILS
+
+
+def _fitted(sample: Sample, typical: int, design: Tensor, groups: Tensor) -> _Fit:
     zeros = design.new_zeros(len(groups), design.shape[1])
     fit = _Fit(zeros[:, 0], zeros, zeros)
-    for number in range(_ITERATIONS):
+    for number in range(iterations(sample, typical)):
         fit = _improved(fit, design, sample, _priors(fit, groups, number < _FREE_ITERATIONS))
     return fit
 
@@ -187,7 +192,8 @@ def fit_rescaling(
     sizes[columns] = own.std(0) * torch.where(own.mean(0) > 0, -1, 1)  # long tails to the left
     standard = Sample((offsets / sizes).float(), (grads * sizes).float())
     design = _design(standard.points[:, columns])
-    fit = _Fit(*(part.index_fill(0, columns, 0.0) for part in _fitted(standard, design, groups)))
+    fit = _fitted(standard, typical, design, groups)
+    fit = _Fit(*(part.index_fill(0, columns, 0.0) for part in fit))
     free, slope = (part[:typical] for part in _residuals(fit, design, standard)[:2])
     # The bend of the skew belongs at the median, and its width in proportion to the spread.
     middle, spread = free.median(0).values, free.std(0).nan_to_num(1.0).clamp(min=_LEAST_SPREAD)

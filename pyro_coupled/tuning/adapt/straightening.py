@@ -12,7 +12,7 @@ from ...targets.rescaling import Compression, Rescaling
 from ...targets.target import Target
 from ..meter import Meter
 from .fields import field_axes, is_field
-from .funnels import MOST_GLOBALS, Sample, choose_globals, fit_rescaling, in_coordinates
+from .funnels import MOST_GLOBALS, Sample, choose_globals, fit_rescaling, in_coordinates, iterations
 from .nonlinearity import nonlinearity
 from .preconditioner import DENSE_LIMIT, fit_scale, fitted_root
 
@@ -24,7 +24,7 @@ _WORTH_RESCALING, _WORTH_AXES = 0.6, 0.6
 _HANDICAP = 1.3  # of the last map, which chose the outer points
 _LEAST_MISFIT, _CLEAR_MISFIT = 0.3, 2.0
 _FEW_CANDIDATES, _REST_PER_GLOBAL = 3, 8
-_SECONDS_PER_NUMBER = 1.5e-7  # nominal, of one fit
+_SECONDS_PER_NUMBER = 3e-8  # nominal, of one iteration of a fit
 
 
 class Straightened(NamedTuple):
@@ -154,7 +154,7 @@ class Straightening:
                 and (basis := field_axes(target, sample, columns, len(scales), meter)) is None
             ):
                 return None
-            meter.charge(_SECONDS_PER_NUMBER * plain.points.numel())
+            meter.charge(_SECONDS_PER_NUMBER * iterations(sample, typical) * plain.points.numel())
             groups = torch.zeros_like(_sites(target)[0]) if has_axes else _sites(target)[0]
             rescaling = fit_rescaling(sample, typical, columns, groups, basis)
             return _tried(replace(rescaling, compression=compression), plain, typical, self.kick)

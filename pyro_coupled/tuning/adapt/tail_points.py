@@ -1,17 +1,34 @@
-"""Points far out along the global coordinates, where a short run has no draws to fit a map to."""
+"""Points far out along the global coordinates, where a short run has no draws to fit a map to.
+
+The globals are held there while the rest follow. Where the map is wrong, a start lies high on the
+wall of a ridge, and free globals would be thrown back from just the places that the fit needs.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ...scales import Dense, Diagonal, LowRank, Scale
 from ...targets.target import Target
 from ..meter import Meter
 from .geometry import Geometry
 from .population import Population
 
 _CHAINS, _STEPS = 128, 2
-_REACH = 2.5  # times as far from the centre as the draws are
-_DURATION, _LEAPFROGS = 0.7, 5  # for the rest to follow, and too short for the globals to return
+_REACH = 2.0  # times as far from the centre as the draws are
+_DURATION, _LEAPFROGS = 1.5, 8  # a quarter period, in which the rest forget where they began
 _CAUTION = 0.5  # of the step size in the bulk
+_HELD = 1e-4  # of a global's usual speed
+
+
+def _holding(scale: Scale, columns: Tensor, like: Tensor) -> Scale:
+    """It keeps its form, since a move of the other coordinates alone would be compiled afresh."""
+    speeds = torch.ones_like(like).index_fill(0, columns, _HELD)
+    if isinstance(scale, Dense):
+        return Dense(scale.matrix * speeds[:, None], scale.inverse / speeds)
+    assert isinstance(scale, Diagonal | LowRank)
+    return replace(scale, diagonal=scale.diagonal * speeds)
 
 
 def in_the_tails(target: Target, geometry: Geometry, columns: Tensor, meter: Meter) -> Tensor:
@@ -21,5 +38,6 @@ def in_the_tails(target: Target, geometry: Geometry, columns: Tensor, meter: Met
     starts[:, columns] *= _REACH
     chains = Population(target, starts, torch.zeros_like(starts[:, 0], dtype=torch.long), meter)
     chains.log_step.fill_(_CAUTION * geometry.step_size).log_()
-    stage = chains.run_stage(_STEPS, geometry.scale, _DURATION, _LEAPFROGS, [])
+    scale = _holding(geometry.scale, columns, draws[0])
+    stage = chains.run_stage(_STEPS, scale, _DURATION, _LEAPFROGS, [])
     return stage.position[stage.log_p.isfinite() & (stage.position != starts).any(2)]
