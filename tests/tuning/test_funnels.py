@@ -11,6 +11,7 @@ from pyro.distributions import constraints
 import pyro_coupled as pc
 from pyro_coupled.tuning.adapt import tail_points
 from pyro_coupled.tuning.adapt.straightening import Straightening
+from pyro_coupled.tuning.choose import selection
 from pyro_coupled.tuning.pilot import Pilot
 from tests.runs.cases import assert_same
 from tests.tuning.answers import assert_mean, estimate
@@ -93,12 +94,14 @@ def test_without_the_map_the_same_funnel_is_not_solved(monkeypatch):
         estimate(neals_funnel, sites=["v"], max_steps=400)
 
 
-def share_stuck_in_the_neck(seed, monkeypatch):
-    """Of exact draws at the scale's lowest thousandth, after ten steps of the tuned kernel."""
+def share_stuck_in_the_neck(seed):
+    """Of exact draws at the scale's lowest thousandth, after ten steps of the tuned HMC."""
     found, plan = [], Pilot.plan
-    monkeypatch.setattr(Pilot, "plan", lambda *given: found.append(given[1]) or plan(*given))
-    options = {"num_pairs": 8, "seed": seed, "disable_progbar": True}
-    pc.UnbiasedMCMC(centred_walk, sites=["log_step"], **options).run()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(selection, "_GOOD_RATE", math.inf)
+        patch.setattr(Pilot, "plan", lambda *given: found.append(given[1]) or plan(*given))
+        options = {"num_pairs": 8, "seed": seed, "disable_progbar": True}
+        pc.UnbiasedMCMC(centred_walk, sites=["log_step"], **options).run()
     (grid, masses), move, target = law_of_log_step(), found[0].move, found[0].target
     neck, edge = grid[torch.searchsorted(masses.cumsum(0), torch.tensor([0.001, 0.005]))]
     state = move.start(target.positions_of(walks_given(neck, 200)))
@@ -107,14 +110,13 @@ def share_stuck_in_the_neck(seed, monkeypatch):
     return float((target.rescaling.image(state.position).position[:, 0] < edge).double().mean())
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_chains_leave_a_neck_that_the_pilots_draws_hardly_reach(seed, monkeypatch):
-    assert share_stuck_in_the_neck(seed, monkeypatch) < 0.25
+def test_chains_leave_a_neck_that_the_pilots_draws_hardly_reach():
+    assert all(share_stuck_in_the_neck(seed) < 0.05 for seed in range(3))
 
 
 def test_they_stick_there_if_the_map_is_fitted_to_points_that_fall_back(monkeypatch):
     monkeypatch.setattr(tail_points, "_HELD", 1.0)
-    assert share_stuck_in_the_neck(0, monkeypatch) > 0.25
+    assert not all(share_stuck_in_the_neck(seed) < 0.05 for seed in range(3))
 
 
 def test_a_gaussian_is_left_as_it_is():

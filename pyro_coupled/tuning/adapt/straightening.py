@@ -134,7 +134,7 @@ class Straightening:
         plain, typical = _sample(target, draws, outer, meter)
         present = plain if last is None else in_coordinates(last, plain)
         before = _misfit(self.scale, present, typical)
-        if before < _LEAST_MISFIT:
+        if last is None and before < _LEAST_MISFIT:  # a map may suit the bulk and miss its tails
             return None
         sample, compression = plain, _compression(target, plain.points[:typical], last)
         if compression:
