@@ -9,12 +9,16 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_coupled as pc
+from pyro_coupled.scales import Diagonal
+from pyro_coupled.targets.densities import LogProbTarget
 from pyro_coupled.tuning.adapt import tail_points
+from pyro_coupled.tuning.adapt.geometry import Geometry
 from pyro_coupled.tuning.adapt.straightening import Straightening
 from pyro_coupled.tuning.choose import selection
+from pyro_coupled.tuning.meter import Meter
 from pyro_coupled.tuning.pilot import Pilot
 from tests.runs.cases import assert_same
-from tests.tuning.answers import assert_mean, estimate
+from tests.tuning.answers import Z_LIMIT, assert_mean, estimate
 
 STEPS = 40
 LEVELS = 0.3 * torch.arange(STEPS).double().mul(0.2).sin() + torch.arange(STEPS).square().cos()
@@ -154,3 +158,12 @@ def test_a_site_with_no_variance_is_named_and_does_not_size_the_run():
         result = estimate(model)
     assert len(result.warnings) == 1 and result.settings.num_pairs < 1000
     assert_mean(result, "x", 3.0)
+
+
+def test_tail_points_lie_about_draws_that_have_left_the_maps_centre():
+    target = LogProbTarget(lambda x: -0.5 * (x - 20).square().sum(-1), torch.full((1, 3), 20.0))
+    draws, labels = 20 + torch.randn(4000, 3), torch.zeros(4000, dtype=torch.long)
+    geometry = Geometry(draws, labels, Diagonal(torch.ones(3)), 0.8)
+    held = tail_points.in_the_tails(target, geometry, torch.tensor([0]), Meter())[:, 0]
+    error = 2 / 128**0.5  # of the mean of that many chains, with an sd of 2
+    assert abs(held.mean() - 20) < Z_LIMIT * error and abs(held.std() - 2) < Z_LIMIT * error

@@ -16,7 +16,7 @@ from .geometry import Geometry
 from .population import Population
 
 _CHAINS, _STEPS = 128, 2
-_REACH = 2.0  # times as far from the centre as the draws are
+_REACH = 2.0  # times as far from their median as the draws are
 _DURATION, _LEAPFROGS = 1.5, 8  # a quarter period, in which the rest forget where they began
 _CAUTION = 0.5  # of the step size in the bulk
 _HELD = 1e-4  # of a global's usual speed
@@ -35,7 +35,9 @@ def in_the_tails(target: Target, geometry: Geometry, columns: Tensor, meter: Met
     """`target` is rescaled, so that its other coordinates hardly depend on those `columns`."""
     draws = geometry.draws
     starts = draws[torch.randint(len(draws), (_CHAINS,), device=draws.device)]
-    starts[:, columns] *= _REACH
+    # Not zero, which is only where the chains were when the map was fitted.
+    centre = draws[:, columns].median(0).values
+    starts[:, columns] = centre.lerp(starts[:, columns], _REACH)
     chains = Population(target, starts, torch.zeros_like(starts[:, 0], dtype=torch.long), meter)
     chains.log_step.fill_(_CAUTION * geometry.step_size).log_()
     scale = _holding(geometry.scale, columns, draws[0])
