@@ -66,7 +66,8 @@ class Kernel:
             workspace.claim(value)
         workspace.serve(rows, {*kept})
         self.places, self.size = workspace.places, workspace.size
-        self._addresses = addresses(row.source for row in every_row(rows))
+        self.sources = [row.source for row in every_row(rows)]
+        self._addresses = addresses(self.sources)
         self._words: list[int] = []
         self._blanks: list[tuple[int, Any]] = []  # the words that each table must fill in
         self._alive: list[Any] = []

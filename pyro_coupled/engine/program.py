@@ -12,6 +12,7 @@ from torch import Tensor
 from ..graphs.batching import batch
 from ..graphs.cost import Cost, tape_cost
 from ..graphs.tape import Node, Tape, substitute
+from .code.writer import Source
 from .fusion import Nest, schedule
 from .graph import Graph
 from .kernel import Kernel, Launcher, Table
@@ -101,6 +102,12 @@ class Program:
     @property
     def is_one_kernel(self) -> bool:
         return not self._in_torch
+
+    @property
+    def sources(self) -> list[Source]:
+        """The functions of its native parts."""
+        kernels = [stage.kernel for stage in self._stages if isinstance(stage, _NativeStage)]
+        return [source for kernel in kernels for source in kernel.sources]
 
     @cached_property
     def cost(self) -> Cost:

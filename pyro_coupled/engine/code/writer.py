@@ -308,9 +308,7 @@ class Function:
 
     def finished(self, result: Register | None = None) -> Source:
         parameters = ", ".join(parameter.typed for parameter in self.parameters)
-        # Windows would otherwise want a stack probe from a library that is not loaded.
-        attributes = 'nounwind "probe-stack"="inline-asm"'
-        head = f"define {result.type if result else 'void'} @NAME({parameters}) {attributes} {{"
+        head = f"define {result.type if result else 'void'} @NAME({parameters}) nounwind {{"
         lines = [head, "entry:", *self.lines, f"ret {result.typed if result else 'void'}", "}\n"]
         return Source("\n".join(lines), tuple(self.callees), tuple(self.symbols))
 
