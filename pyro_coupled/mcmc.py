@@ -17,7 +17,7 @@ from .checkpoints.tuning import recalled_tuning, stored_tuning
 from .devices import has_float64
 from .errors import NoMeetingError, ReliabilityWarning, warn
 from .estimates.record import PairRecord
-from .estimates.reliability import concerns, slow_joining
+from .estimates.reliability import concerns, slow_joining, unvisited
 from .kernels.composite import Automatic, as_kernel
 from .kernels.kernel import Blueprint, Kernel
 from .kernels.source import Context, Source
@@ -100,8 +100,8 @@ class UnbiasedMCMC:
     :param seed: ``None`` draws one from torch's global generator.
     :param keep_draws: ``None`` keeps up to 4,000 plain draws in 64 MiB, and ``False`` none.
         ``True`` keeps every draw, at 8 bytes for each pair, averaged step and quantity.
-    :param control_variates: use the gradient to cut the variance of the means, where that is valid.
-        ``None`` does so when the pilot chooses the kernel.
+    :param control_variates: use the gradient to cut the variance of the means. ``None`` does so
+        when the pilot chooses the kernel, and they save time.
     :param jit_compile: ``None`` compiles unless the job is too small to repay it. ``False`` is
         plain torch throughout.
     :param workers: a number of local processes, or a Dask ``distributed.Client``.
@@ -224,9 +224,12 @@ class UnbiasedMCMC:
         coverage = tuned.findings.concerns + slow_joining(
             record, schedule, tuned.findings.joining_steps
         )
+        steps = len(record.replicates) * schedule.length
+        record = record._replace(floor=plan.floor.at(steps) if plan.floor else None)
         doubts = [
             *target.concerns,
             *coverage,
+            *unvisited(plan.light_mode, steps),
             *concerns(record, schedule, precision, layout, plan.heavy, job.quantities.is_averaged),
         ]
         record = _without_padding(record, layout, target)

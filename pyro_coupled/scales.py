@@ -54,6 +54,10 @@ class Scale(Tuned, ABC):
         """Cᵀ g: a gradient in whitened coordinates."""
 
     @abstractmethod
+    def push(self, grad: Tensor) -> Tensor:
+        """C⁻ᵀ g, which undoes `pull`."""
+
+    @abstractmethod
     def _squared(self) -> Covariance: ...
 
     @cached_property
@@ -95,6 +99,9 @@ class Diagonal(Scale):
     def whiten(self, offset: Tensor) -> Tensor:
         return offset / self.diagonal
 
+    def push(self, grad: Tensor) -> Tensor:
+        return grad / self.diagonal
+
     def _squared(self) -> Covariance:
         return Covariance(diagonal=self.diagonal)
 
@@ -131,6 +138,9 @@ class Dense(Scale):
 
     def pull(self, grad: Tensor) -> Tensor:
         return _times(self.matrix.T, grad)
+
+    def push(self, grad: Tensor) -> Tensor:
+        return _times(self.inverse.T, grad)
 
     def _squared(self) -> Covariance:
         return Covariance(self.matrix @ self.matrix.T)
@@ -169,6 +179,9 @@ class LowRank(Scale):
 
     def pull(self, grad: Tensor) -> Tensor:
         return self._stretched(grad * self.diagonal, self.stretch)
+
+    def push(self, grad: Tensor) -> Tensor:
+        return self._stretched(grad, 1 / self.stretch) / self.diagonal
 
     def _squared(self) -> Covariance:
         return Covariance(None, self.diagonal, self.basis, self.stretch**2 - 1)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .errors import StorageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 

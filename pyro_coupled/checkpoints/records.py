@@ -3,11 +3,12 @@
 import inspect
 from typing import Any
 
+from ..estimates.floors import Floor, LightMode
 from ..estimates.stages import Aim
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule
 from ..moves.outliers import Outliers
-from ..runs.controls import Controls
+from ..runs.controls import Controls, Langevin, Terms
 from ..scales import Dense, Diagonal, LowRank
 from ..targets.reduced.symmetries import Symmetry
 from ..targets.reparameterisation import Reduction, Reparameterisation
@@ -40,6 +41,10 @@ _RECORDS: dict[str, Any] = {
     "schedule": Schedule,
     "aim": Aim,
     "controls": Controls,
+    "terms": Terms,
+    "langevin": Langevin,
+    "floor": Floor,
+    "light mode": LightMode,
 }
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
 

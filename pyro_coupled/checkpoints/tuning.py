@@ -10,9 +10,9 @@ from ..targets.target import Target
 from ..tuning.choose.choice import Part
 from ..tuning.pilot import Findings
 from ..tuning.size.sizing import Plan
+from . import version_1, version_2
 from .folder import Checkpoint
 from .records import as_stored, restored
-from .version_1 import migrated
 
 
 class Recalled(NamedTuple):
@@ -32,7 +32,9 @@ def recalled_tuning(
     if not (manifest := checkpoint.recall(request, target.device)):
         return None
     if checkpoint.version == 1:
-        findings, plan = migrated(manifest, parts)
+        findings, plan = version_1.migrated(manifest, parts)
+    elif checkpoint.version == 2:
+        findings, plan = version_2.migrated(manifest)
     else:
         findings, plan = restored(manifest["findings"]), restored(manifest["plan"])
     how = findings.reparameterisation

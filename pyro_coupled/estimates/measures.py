@@ -52,7 +52,7 @@ def record_of(record: PairRecord, function: RowFunction, width: int) -> PairReco
         centre=centre,
         squares=second.sum(0),
         atoms=None,
-        adjustments=None,
+        floor=(few == few.round()).all(0) * centre.new_tensor(least_chance(record.atoms)),
     )
 
 
@@ -84,6 +84,16 @@ def _masses(atoms: Atoms, bin_of: Callable[[Tensor], Tensor], count: int) -> Ten
     return masses.index_put_(places, atoms.weight, accumulate=True)
 
 
+def least_chance(atoms: Atoms) -> float:
+    """The floor on the standard error of a probability: that of one draw among them all."""
+    return 1 / (atoms.chain.shape[0] * atoms.chain.shape[1])
+
+
+def _chances(replicates: Tensor, atoms: Atoms) -> Estimate:
+    found = average(replicates, atoms.shares)
+    return Estimate(found.mean, found.stderr.clamp(min=least_chance(atoms)), found.num_pairs)
+
+
 def _as_written(
     bin_of: Callable[[Tensor, Tensor], Tensor], limits: Tensor, dtype: torch.dtype | None
 ) -> Callable[[Tensor], Tensor]:
@@ -106,9 +116,8 @@ def histogram(atoms: Atoms, edges: Tensor, dtype: torch.dtype | None = None) -> 
         bins = torch.bucketize(values, edges, right=True)
         return torch.where(values == edges[-1], len(edges) - 1, bins)
 
-    return average(
-        _masses(atoms, _as_written(bin_of, edges, dtype), len(edges) + 1)[:, 1:-1], atoms.shares
-    )
+    masses = _masses(atoms, _as_written(bin_of, edges, dtype), len(edges) + 1)
+    return _chances(masses[:, 1:-1], atoms)
 
 
 def automatic_edges(atoms: Atoms, count: int) -> Tensor:
@@ -136,7 +145,7 @@ def distribution_function(
     bin_of, parts = _as_written(torch.bucketize, ordered, dtype), []
     for coordinate in _coordinates(atoms):
         masses = _masses(coordinate, bin_of, len(ordered) + 1)
-        parts.append(average(masses.cumsum(1)[:, places]))
+        parts.append(_chances(masses.cumsum(1)[:, places], atoms))
     mean, stderr = zip(*((part.mean, part.stderr) for part in parts), strict=True)
     return Estimate(torch.stack(mean, 1), torch.stack(stderr, 1), len(atoms.chain))
 

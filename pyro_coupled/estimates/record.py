@@ -33,14 +33,6 @@ class Folds(NamedTuple):
     distances: Tensor  # [folds, s]
 
 
-class Adjustments(NamedTuple):
-    """What control variates took off the replicates. Its mean should be zero."""
-
-    total: Tensor  # [p], over pairs
-    squares: Tensor
-    floor: Tensor  # the least standard error that the arithmetic allows
-
-
 class PairRecord(NamedTuple):
     replicates: Tensor  # [pairs, p]: one unbiased estimate of each quantity
     centre: Tensor  # [p], fixed before the run, so that a large mean cannot cancel a variance
@@ -49,7 +41,7 @@ class PairRecord(NamedTuple):
     distances: Tensor  # [s]: the sum over pairs of ‖X_{L+s} - Y_s‖
     divergences: Tensor  # [pairs]
     atoms: Atoms | None = None
-    adjustments: Adjustments | None = None
+    floor: Tensor | None = None  # [p]: the least standard errors; see `floors`
     folds: Folds | None = None  # only in a block of a run that may add pairs
     shares: Tensor | None = None  # [pairs]: their weights times their number, if those are unequal
     sample: Tensor | None = None  # [some pairs, steps, p]: thinned draws, where no atoms are kept
@@ -66,9 +58,13 @@ class PairRecord(NamedTuple):
         return self.centre + total / len(self.replicates)
 
     @property
+    def sampling_error(self) -> Tensor:
+        return self.replicates.std(0) / len(self.replicates) ** 0.5
+
+    @property
     def stderr(self) -> Tensor:
-        stderr = self.replicates.std(0) / len(self.replicates) ** 0.5
-        return stderr if self.adjustments is None else stderr.maximum(self.adjustments.floor)
+        error = self.sampling_error
+        return error if self.floor is None else error.maximum(self.floor)
 
     def _variance(self) -> Tensor:
         """Zero where it is lost in the rounding of the sums."""
@@ -93,8 +89,8 @@ class PairRecord(NamedTuple):
 
     @property
     def relative_error(self) -> Tensor:
-        """The standard error in posterior standard deviations; zero for a constant."""
-        return torch.where(self.varies, (self.stderr / self.sd).nan_to_num(1.0, 1.0), 0.0)
+        """The sampling error in posterior standard deviations; zero for a constant."""
+        return torch.where(self.varies, (self.sampling_error / self.sd).nan_to_num(1.0, 1.0), 0.0)
 
 
 def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> PairRecord:
@@ -111,11 +107,6 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
             parts.append(record.atoms._replace(pair=record.atoms.pair + offset))
         offset += len(record.replicates)
     samples = [record.sample for record in records if record.sample is not None]
-    adjustments = first.adjustments
-    if adjustments is not None:
-        sums = [torch.stack(record.adjustments[:2]) for record in records if record.adjustments]
-        total, squares = torch.stack(sums).sum(0)
-        adjustments = Adjustments(total, squares, adjustments.floor)
     return PairRecord(
         torch.cat([record.replicates for record in records]) if replicates is None else replicates,
         first.centre,
@@ -124,12 +115,11 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
         distances,
         torch.cat([record.divergences for record in records]),
         Atoms(*map(torch.cat, zip(*(part[:4] for part in parts), strict=True))) if parts else None,
-        adjustments,
         sample=torch.cat(samples) if samples else None,
     )
 
 
-_PARTS: dict[str, Any] = {"atoms": Atoms, "adjustments": Adjustments, "folds": Folds}
+_PARTS: dict[str, Any] = {"atoms": Atoms, "folds": Folds}
 
 
 def record_to_dict(record: PairRecord) -> dict[str, Any]:
@@ -138,6 +128,9 @@ def record_to_dict(record: PairRecord) -> dict[str, Any]:
 
 
 def record_from_dict(stored: dict[str, Any]) -> PairRecord:
-    """Version 1 lacks the optional fields but for the atoms."""
+    """Version 1 lacks the optional fields but for the atoms, and version 2 nests the floor."""
+    stored = dict(stored)
+    if adjustments := stored.pop("adjustments", None):
+        stored["floor"] = adjustments["floor"]
     parts = {name: kind(**stored[name]) for name, kind in _PARTS.items() if stored.get(name)}
     return PairRecord(**stored | parts)

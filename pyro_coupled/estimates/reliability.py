@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
+from .floors import VISITS, LightMode
 from .record import PairRecord
 from .weights import Schedule
 
 _PRECISION_SLACK = 1.25  # the run is sized from a pilot, whose own estimate is noisy
 _DIVERGENT_SHARE = 0.005
-_CONTROLS_LIMIT = 6.5  # standard errors, in the worst of thousands of quantities
+_FEWEST_VISITS = VISITS / 2  # that are expected to a light mode, whose mass is only roughly known
 _JOINING_SLACK, _MOST_NAMED = 3, 3
 _BOUNDED_RANGE = 2.0  # of a whole number's replicates, which only late meetings would spread wider
 _FEW_PAIRS = 64  # below this, shares of the variance say little
@@ -27,7 +28,7 @@ _LATE_SHARE, _LATEST_FACTOR = 0.1, 8  # the longest time may be so many times wh
 def _missed_precision(
     record: PairRecord, precision: float, is_judged: Tensor, owner: Callable[[int], str]
 ) -> str | None:
-    worst, column = record.relative_error.where(is_judged, 0.0).max(0)
+    worst, column = record.relative_error.where(is_judged & ~record.sd.isnan(), 0.0).max(0)
     if worst <= _PRECISION_SLACK * precision:
         return None
     pairs = math.ceil(len(record.replicates) * (float(worst) / precision) ** 2)
@@ -116,20 +117,27 @@ def _frequent_divergences(record: PairRecord, schedule: Schedule) -> str | None:
     )
 
 
-def _failed_controls(record: PairRecord, owner: Callable[[int], str]) -> str | None:
-    """What they take off has mean zero if the density is as smooth as the pilot judged it."""
-    if record.adjustments is None:
-        return None
-    count, (total, squares, _) = len(record.replicates), record.adjustments
-    spread = (squares - total**2 / count).clamp(min=0).sqrt()
-    z, column = (total.abs() / spread).nan_to_num(0.0, 0.0).max(0)
-    if count < _FEW_PAIRS or z < _CONTROLS_LIMIT:
+def _no_sd(record: PairRecord, is_judged: Tensor, owner: Callable[[int], str]) -> str | None:
+    columns = (record.sd.isnan() & record.mean.isfinite() & is_judged).nonzero()[:, 0]
+    if len(columns) == 0:
         return None
     return (
-        f"The control variates of {owner(int(column))!r} are {float(z):.0f} standard errors from "
-        "zero, so the density has a wall or a step, and they bias the mean. Run again with "
-        "control_variates=False."
+        f"The sd of {owner(int(columns[0]))!r} is NaN: the estimate of its variance is negative, "
+        "overflows, or is lost in rounding. So its precision is unknown. If pairs met late, raise "
+        "burn_in and lag; and if it is huge, estimate its logarithm."
     )
+
+
+def unvisited(mode: LightMode | None, steps: int) -> list[str]:
+    """Of a run that averaged so many steps in all."""
+    if mode is None or mode.mass * steps >= _FEWEST_VISITS:
+        return []
+    return [
+        f"A mode with about {mode.mass:.0e} of the mass carries much of the variance of "
+        f"{mode.quantity!r}, but the run's {steps:,} steps are too few to weigh it. The standard "
+        "error allows for it, and the sd may not. Raise num_pairs until they are about "
+        f"{VISITS / mode.mass:.0e}, or estimate a bounded function."
+    ]
 
 
 def _no_variance(name: str) -> str:
@@ -177,7 +185,7 @@ def concerns(
         _not_finite(record, owner),
         *map(_no_variance, heavy[:_MOST_NAMED]),
         _concentrated_variance(record, is_spread, owner),
-        _failed_controls(record, owner),
+        _no_sd(record, is_judged, owner),
         _missed_precision(record, precision, is_judged, owner) if precision else None,
     ]
     return [message for message in found if message]

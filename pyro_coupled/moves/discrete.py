@@ -214,7 +214,7 @@ class JointJump(Move):
             position = colour.block.into(position, values)
         return position[:fresh], log_q
 
-    def _jump(self, chains: list[State]) -> tuple[list[State], Report]:
+    def _proposed(self, chains: list[State]) -> tuple[State, list[Tensor]]:
         x, width = chains[0], self.target.num_continuous
         points = [chain.position[:, :width] for chain in chains]
         jump = points[0] if self.mixture is None else self.mixture.sample_like(points[0])
@@ -224,11 +224,17 @@ class JointJump(Move):
         position, log_q = self._swept(batches.join([jump, *points]), current, choice)
         new = self.target.state(position, x.grad is not None)
         forth, *backs = log_q.view(len(chains) + 1, -1)
-        log_u = log_uniform_like(x.log_p)
-        log_as = [
-            log_acceptance(new.log_p - c.log_p + b - forth)
-            for c, b in zip(chains, backs, strict=True)
-        ]
+        ratios = (new.log_p - c.log_p + b - forth for c, b in zip(chains, backs, strict=True))
+        return new, [*map(log_acceptance, ratios)]
+
+    def proposed(self, x: State) -> tuple[State, Tensor]:
+        """What `step` would propose, and the log chance that it is accepted."""
+        new, (log_a,) = self._proposed([x])
+        return new, log_a
+
+    def _jump(self, chains: list[State]) -> tuple[list[State], Report]:
+        new, log_as = self._proposed(chains)
+        log_u = log_uniform_like(new.log_p)
         moved = [batches.select(log_u <= a, new, c) for c, a in zip(chains, log_as, strict=True)]
         return moved, Report(log_as[0])
 

@@ -54,11 +54,18 @@ class JumpOrWalk(Move):
         equal, flip, _ = meet_or_reflect(noise, self.scale.whiten(apart) / size)
         return [first, batches.select(equal, first, points[1] + step - flip * apart)]
 
-    @fused
-    def _step(self, x: State, size: Tensor) -> tuple[State, Report]:
+    def _proposed(self, x: State, size: Tensor) -> tuple[State, Tensor]:
         (point,), (log_ratio,) = self._proposals([self.block.of(x.position)], size)
         new = self.target.state(self.block.into(x.position, point), x.grad is not None)
-        log_a = log_acceptance(new.log_p - x.log_p + log_ratio)
+        return new, log_acceptance(new.log_p - x.log_p + log_ratio)
+
+    def proposed(self, x: State) -> tuple[State, Tensor]:
+        """What `step` would propose, and the log chance that it is accepted."""
+        return self._proposed(x, for_each(x, self.step_size))
+
+    @fused
+    def _step(self, x: State, size: Tensor) -> tuple[State, Report]:
+        new, log_a = self._proposed(x, size)
         return batches.select(log_uniform_like(log_a) <= log_a, new, x), Report(log_a)
 
     @fused

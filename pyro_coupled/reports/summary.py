@@ -19,6 +19,7 @@ MAX_ROWS = 20
 _ESTIMATES = ("mean", "stderr", "sd", "n_eff")
 _INTERVAL = {"5%": 0.05, "95%": 0.95}
 _WIDTH, _NAME_WIDTH = 88, 28
+_ROUNDING = 1e-10  # relative; below the digits that a constant is shown with
 Row = tuple[str, ...]
 
 
@@ -69,8 +70,9 @@ def _interval(summary: Summary, start: int, mean: Tensor) -> Tensor:
 
 
 def _cells(mean: float, stderr: float, sd: float, n_eff: float, *ends: float) -> Row:
-    if sd == 0 and n_eff != n_eff:  # a constant, whose stderr is rounding alone
-        return f"{mean:.10g}", "0", "0", "-", *(f"{end:.10g}" for end in ends)
+    if sd == 0 and n_eff != n_eff:  # a constant, or a whole number that was never seen to change
+        error = rounded(stderr, stderr) if stderr > _ROUNDING * (1 + abs(mean)) else "0"
+        return f"{mean:.10g}", error, "0", "-", *(f"{end:.10g}" for end in ends)
     errors = rounded(stderr, stderr), rounded(sd, sd / 10), f"{n_eff:.0f}"
     return rounded(mean, stderr), *errors, *(rounded(end, sd / 10) for end in ends)
 

@@ -15,7 +15,7 @@ from .. import batches
 from ..engine.prices import fused_cost
 from ..engine.session import Reach, current
 from ..engine.tuned import Identity
-from ..estimates.record import NUM_FOLDS, Adjustments, Folds, PairRecord
+from ..estimates.record import NUM_FOLDS, Folds, PairRecord
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule, correction_count, in_window
 from ..graphs.cost import Cost, elementwise_cost
@@ -62,7 +62,6 @@ class Job:
     keep_draws: bool = False
     controls: Controls | None = None
     keep_folds: bool = False
-    floor: Tensor | None = None  # the least standard errors, where conditional means are averaged
     thinning: Thinning | None = None  # of the run's bounded sample
     # Begins each transition. It reads on the host, so it is kept out of the compiled steps.
     prelude: Move | None = None
@@ -93,6 +92,7 @@ class Job:
         evaluations, target = self.quantities.cost, self.move.target
         if self.controls is not None:
             tally = tally + self.controls.arithmetic
+            evaluations = evaluations + self.controls.evaluations(target)
             if not self.move.needs_grad:
                 evaluations = evaluations + target.cost(grad=True) + target.cost() * -1
         if current(Reach.TRANSITIONS) and self.move.basis and self.quantities.is_one_kernel:
@@ -127,7 +127,8 @@ class Job:
         tally = tally._replace(first=tally.first + weighted, second=second)
         if self.controls is None or tally.controls is None:
             return tally
-        return tally._replace(controls=tally.controls + _weighted(weight, self.controls(state))[1])
+        terms = self.controls.terms(self.move.target, state).to(self.centre.dtype)
+        return tally._replace(controls=tally.controls + _weighted(weight, terms)[1])
 
     def _draw(self, state: State) -> Tensor:
         return self.quantities(state).draw.to(self.centre.dtype)
@@ -142,10 +143,10 @@ class Job:
         sites = [self.move.target.read(state.sites) for state in (pairs.x, pairs.y)]
         values_x, values_y = map(self.quantities.of_sites, sites, (pairs.x, pairs.y))
         tally = pairs.carried
-        if is_new:
-            tally = self._added(tally, in_window(tally.t, self._times), pairs.x, values_x)
         count = correction_count(tally.t, self._times).where(pairs.apart, 0)
-        tally = self._added(self._added(tally, count, pairs.x, values_x), -count, pairs.y, values_y)
+        weight = count + in_window(tally.t, self._times) if is_new else count
+        tally = self._added(tally, weight, pairs.x, values_x)
+        tally = self._added(tally, -count, pairs.y, values_y)
         gap = (sites[0].draw - sites[1].draw)[:, : self._num_latent]
         distance = (gap * gap).sum(1).sqrt().where(pairs.apart, 0.0).to(self.centre.dtype)
         draws = (values.draw.to(self.centre.dtype) for values in (values_x, values_y))
@@ -201,7 +202,9 @@ class Job:
         values, never = first.draw.to(self.centre.dtype), torch.zeros_like(number)
         log.lone(number, never, values)
         zeros = torch.zeros_like(batches.by_column(values))
-        controls = None if self.controls is None else torch.zeros_like(self.controls(x))
+        controls = None
+        if self.controls is not None:
+            controls = zeros.new_zeros(len(self.controls.coefficients), len(zeros)).T
         tally = Tally(never, zeros, zeros, never, controls)
         return self._added(tally, in_window(never, self._times), x, first)
 
@@ -240,16 +243,10 @@ class Job:
 
     def record(self, tally: Tally, times: Tensor, log: Log) -> PairRecord:
         """Without any draws."""
-        length, adjustments = self.schedule.length, None
+        length = self.schedule.length
         offsets, squares = tally.first / length, tally.second / length
         if self.controls is not None and tally.controls is not None:
-            taken = tally.controls @ self.controls.coefficients / length
-            offsets = offsets - taken
-            adjustments = Adjustments(taken.sum(0), taken.square().sum(0), self.controls.floor)
-        if self.floor is not None:
-            none = torch.zeros_like(self.floor)
-            total, spread, floor = adjustments or Adjustments(none, none, none)
-            adjustments = Adjustments(total, spread, floor.maximum(self.floor))
+            offsets = offsets - tally.controls @ self.controls.coefficients / length
         distances, folds = log.distances(int(times.max()) - self.schedule.lag), None
         if self.keep_folds:
             by_fold = [squares[fold::NUM_FOLDS].sum(0) for fold in range(NUM_FOLDS)]
@@ -261,6 +258,5 @@ class Job:
             times,
             distances.sum(0),
             tally.divergences,
-            adjustments=adjustments,
             folds=folds,
         )

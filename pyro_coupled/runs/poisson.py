@@ -77,7 +77,7 @@ def asymptotic_variances(job: Job, count: int) -> Tensor:
     anchor = advance_alone(plain, job.starts.states(move, 1), schedule.burn_in + schedule.lag)
     centre = torch.cat([job.centre, job.centre.new_zeros(move.target.dim + 1)])
     changes = {"quantities": _WithState(job.quantities), "centre": centre, "keep_draws": True}
-    changes["controls"] = changes["floor"] = None
+    changes["controls"] = None
     record = replace(job, jit=plain, **changes).run(2 * count)  # type: ignore[arg-type]
     atoms = record.atoms
     assert atoms is not None

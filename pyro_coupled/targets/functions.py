@@ -126,6 +126,24 @@ class Quantities:
         return self._joined(flags, [others])[0]
 
     @property
+    def is_exact(self) -> Tensor:
+        """Those whose conditional means are their posterior means, as all else is summed out."""
+        return self.is_averaged & self._target.is_summed_out
+
+    def are_whole(self, draws: Tensor) -> Tensor:
+        """Which are counts or indicators. A fixed element of a continuous site is neither."""
+        names = [
+            name
+            for name, dtype in self.layout.dtypes.items()
+            if name in self._functions
+            or name in self._target.discrete_sites
+            or not dtype.is_floating_point
+        ]
+        may_vary = (draws != draws[0]).any(0)
+        may_vary[self.layout.columns(names)] = True
+        return may_vary & (draws == draws.round()).all(0)
+
+    @property
     def _evaluations(self) -> list[tuple[Evaluator, Names]]:
         found: list[tuple[Evaluator, Names]] = [
             (f.evaluator, ("output",)) for f in self._functions.values()

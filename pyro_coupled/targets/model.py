@@ -65,6 +65,7 @@ class ModelTarget(Target):
         # Double precision, since single cannot resolve differences of a large log density.
         self.probes = torch.empty(0, dtype=torch.float64, device=device)
         self.sites, self.latent = model.sites, [*model.latents]
+        self.discrete_sites = tuple(model.discrete.shapes)
         points = self._draw(_FIRST_POINTS)
         determinism.refuse_randomness(model, points[:2])
         inspection.refuse_impossible_data(model, points)

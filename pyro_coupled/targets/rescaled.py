@@ -73,7 +73,9 @@ class Rescaled(Target):
     has_gradient, has_native_form = map(_of_inner, ("has_gradient", "has_native_form"))
     read, reader, averaged_columns = map(_of_inner, ("read", "reader", "averaged_columns"))
     placeholders, is_one_kernel = map(_of_inner, ("placeholders", "is_one_kernel"))
-    path_examples = _of_inner("path_examples")
+    path_examples, discrete_sites, is_summed_out = map(
+        _of_inner, ("path_examples", "discrete_sites", "is_summed_out")
+    )
 
     @property
     def probes(self) -> Tensor:  # type: ignore[override]

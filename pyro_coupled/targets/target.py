@@ -60,6 +60,8 @@ class Target(ABC):
     probes: Tensor  # a few positions of positive density, where known
     noisy = False  # whether `log_p` is a random estimate, and so part of the state
     separate_values = False
+    discrete_sites: tuple[str, ...] = ()
+    is_summed_out = False  # whether sums have left no latent for the chains to move
     reparameterisation = Reparameterisation()
     concerns: tuple[str, ...] = ()  # reasons to doubt that this is the density the user meant
 

@@ -317,7 +317,7 @@ class Pilot:
         frozen = plan.centre, plan.schedule, max_steps, options.keep_draws, plan.controls, has_folds
         thinning = plan.thinning if options.keep_sample else None
         prelude = tuned.prelude if plan.has_prelude else None
-        job = Job(jit, tuned.starts, quantities, *frozen, plan.floor, thinning, prelude)
+        job = Job(jit, tuned.starts, quantities, *frozen, thinning, prelude)
         return with_averaging(job, tuned.averaging if plan.has_two_kernels else None)
 
 

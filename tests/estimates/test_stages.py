@@ -73,7 +73,7 @@ def rates():
 
 @pytest.fixture
 def undersized(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.tuning.size.needs._MARGIN", 0.05)
+    monkeypatch.setattr("pyro_coupled.tuning.size.needs.MARGIN", 0.05)
     monkeypatch.setattr(sizing, "_CHEAP_SECONDS", 0)
     monkeypatch.setattr(sizing, "_STEADY_STEPS", 0)
 

@@ -63,8 +63,9 @@ def test_a_value_that_no_chain_takes_has_a_mean_and_an_error(rows):
 
     result = estimate(model)
     assert ("summed" in result.settings.kernel) == (rows > 1)
-    assert_mean(result, "rare", 1e-9 * math.exp(0.125))
-    assert (result.stderr["rare"] < 0.05 * result.mean["rare"]).all()
+    sampling = result.replicates["rare"].std(0) / result.settings.num_pairs**0.5
+    assert ((result.mean["rare"] - 1e-9 * math.exp(0.125)).abs() < Z_LIMIT * sampling).all()
+    assert (sampling < 0.05 * result.mean["rare"]).all() and (result.stderr["rare"] > 1e-6).all()
 
 
 def flocks(rate):

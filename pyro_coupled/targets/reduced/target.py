@@ -131,6 +131,7 @@ class ReducedTarget(ModelTarget):
         self.model, self.sites, self.latent = whole.model, whole.sites, whole.latent
         self.reparameterisation = replace(whole.reparameterisation, reduction=how)
         self.concerns, parts = whole.concerns, self._parts
+        self.discrete_sites, self.is_summed_out = whole.discrete_sites, parts.has_spare
         self.num_continuous = whole.num_continuous + len(parts.relaxed) + int(parts.has_spare)
         shapes = dict(whole.model.continuous.shapes) | ({_SPARE: (1,)} if parts.has_spare else {})
         for chosen in (parts.relaxed, parts.kept):

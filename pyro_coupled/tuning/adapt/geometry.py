@@ -95,7 +95,7 @@ class Fitted:
         return [DiscreteSweep(self.target, self.colours)]
 
     @cached_property
-    def jump(self) -> list[Move]:
+    def jump(self) -> list[JumpOrWalk | JointJump]:
         """The independent move of the whole state, if one can be made."""
         target, width = self.target, self.target.num_continuous
         if self.mixture is None and width:

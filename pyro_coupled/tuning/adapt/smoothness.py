@@ -1,4 +1,4 @@
-"""Whether the gradient tells the whole story.
+"""Whether steps or walls are in the chains' way. The answer only chooses among valid moves.
 
 Along a segment, the change in the log density is the integral of its gradient. A step in the
 density or a partial gradient breaks that equality, and a wall shows as a density of zero.
@@ -13,8 +13,7 @@ from ...scales import Scale
 from ...targets.target import Target
 from ..meter import Meter
 
-_SEGMENTS, _FEWEST_SEGMENTS, _SECONDS = 96, 32, 0.03
-_REACH = 3.0  # of the draws' own spread; a wall beyond that has no density left to cut off
+_SEGMENTS = 32
 _NODES = (5, 9)  # of Gauss-Legendre rules, whose difference bounds the error of the finer
 _PIECES = 2
 _ERROR_MARGIN, _ROUNDING_POWER = 4.0, 0.55
@@ -44,18 +43,6 @@ def _broken(target: Target, starts: Tensor, steps: Tensor, meter: Meter) -> Tens
 
 def has_steps_nearby(target: Target, positions: Tensor, scale: Scale, meter: Meter) -> bool:
     """Whether chains at `positions` would often run into a step or a wall."""
-    starts = positions[:_FEWEST_SEGMENTS]
+    starts = positions[:_SEGMENTS]
     steps = scale.color(torch.randn_like(starts[:, : target.num_continuous]))
     return bool(_broken(target, starts, steps, meter).double().mean() > _OFTEN)
-
-
-def is_smooth(target: Target, draws: Tensor, meter: Meter) -> bool:
-    """Whether no step or wall lies between draws, or from draws to points far beyond them."""
-    if not target.has_gradient or draws.dtype != torch.float64:
-        return False
-    each = _PIECES * sum(_NODES) * target.cost(grad=True).per_chain
-    count = int(min(_SEGMENTS, max(_FEWEST_SEGMENTS, _SECONDS / each)))
-    starts, ends = draws[torch.randint(len(draws), (2, count), device=draws.device)]
-    centre, is_far = draws.mean(0), torch.arange(count, device=draws.device)[:, None] % 3 > 0
-    steps = torch.where(is_far, centre.lerp(ends, _REACH), ends) - starts
-    return not _broken(target, starts, steps[:, : target.num_continuous], meter).any()

@@ -128,7 +128,7 @@ class Adaptation:
 
     def _run(self, with_jumps: bool) -> Stage:
         fitted, geometry = Fitted(self.target, self.geometry), self.geometry
-        others = fitted.sweep + fitted.jump if with_jumps else fitted.sweep
+        others = [*fitted.sweep, *fitted.jump] if with_jumps else fitted.sweep
         duration = _DURATION_PER_SD * geometry.widest
         return self.chains.run_stage(
             self.length, geometry.scale, duration, self.most_leapfrogs, others

@@ -52,7 +52,7 @@ class BestMoves:
             moves += hamiltonian_moves(fitted, block, choice.trajectories)
         if choice.step_size is not None:
             moves.append(_walk(fitted, block, choice.step_size, choice.jump_share))
-        return moves + fitted.sweep + (fitted.jump if choice.has_jump else [])
+        return [*moves, *fitted.sweep, *(fitted.jump if choice.has_jump else [])]
 
     @staticmethod
     def _tuned_walk(trials: Trials, block: Block, rate: float, has_jump: bool) -> Choice:
@@ -83,7 +83,7 @@ class BestMoves:
             is_small = block.size < _FEW_IN_A_LOOP
         if not target.has_gradient or fitted.colours and is_small:
             return self._tuned_walk(trials, block, rate, has_jump)
-        others = fitted.sweep + (fitted.jump if has_jump else [])
+        others = [*fitted.sweep, *(fitted.jump if has_jump else [])]
         choice, seconds = tune_hamiltonian(trials, block, others)
         may_walk = block.size < _FEW_COORDINATES or bool(fitted.colours) and rate > _GOOD_RATE
         if seconds > _WORTH_A_TRIAL and may_walk:

@@ -1,38 +1,67 @@
 """Fitting control variates by least squares, and keeping those that help on chains unseen."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ... import batches
-from ...runs.controls import Controls, terms
-from ...scales import Dense
+from ...estimates.floors import Floor, rounding_error
+from ...runs.controls import Controls, Langevin, Terms
+from ...scales import Dense, Scale
 from ...targets.target import State, Target
 from ..adapt.geometry import Geometry
+from .needs import MARGIN, Trace
+from .work import PLAIN_SAMPLE_SIZE, Sizing
 
 _MOST_TERMS = 160  # of both orders; beyond that they cost more than the move
 _DRAWS_PER_TERM, _FEWEST_DRAWS_PER_TERM = 10, 4
 _MOST_POOLED_SITES = 32
 _RIDGE = 1e-12
 _LEAST_GAIN = 1.3
-_LARGEST_KURTOSIS = 15.0  # an exponential tail has 9
 _UNSEEN_TAIL = 10.0  # it is taken to hold so many times the variance of the largest draw seen
 _DOMINANCE, _SPARE = 6.0, 0.55  # in sds of what is left; and of the sd that the run could afford
 _MOST_COEFFICIENTS = 2**23
-_ROUNDING_ULPS = 64
+_STEP_SIZES = tuple(0.5 / 3**power for power in range(7))
+_TRIED_STATES = 512
+_LARGEST_NOISE = 3.5  # of a few thousand standard normal draws
+_ABOVE_FLOOR = 1.5  # a standard error is kept so far above its floor, to be nearly Gaussian
 
 
-def _features(target: Target, draws: int, geometry: Geometry) -> tuple[Dense | None, Tensor | None]:
-    """The scale for `terms`, and the [q, f] matrix that pools them, if they are pooled."""
+class Controlled(NamedTuple):
+    controls: Controls
+    steps: float  # that the run needs with them
+    floor: Floor
+
+
+def _trial_step(target: Target, scale: Scale, states: State, work: Sizing) -> Langevin:
+    """The one for the shortest run. A long step is often refused, and a short one sees little."""
+    few = batches.take(states, slice(-_TRIED_STATES, None))
+    sample_size = work.options.effort.sample_size
+    best, fewest = Langevin(scale, _STEP_SIZES[0]), math.inf
+    for size in _STEP_SIZES:
+        for_floor = _ABOVE_FLOOR * _LARGEST_NOISE * math.sqrt(2 / size * sample_size)
+        if for_floor >= fewest or fewest <= PLAIN_SAMPLE_SIZE * _SPARE**2:
+            break
+        work.meter.charge(target.cost(grad=True).seconds(len(few.log_p)))
+        trial = Langevin(scale, size).tried(target, few)
+        noise = float((trial.refusal * trial.velocity).square().mean(0).max())
+        if (steps := max(noise * sample_size, for_floor)) < fewest:
+            best, fewest = Langevin(scale, size), steps
+    return best
+
+
+def _pooling(target: Target, draws: int, geometry: Geometry) -> Tensor | None:
+    """The [w, f] matrix that sums second-order terms by site, unless all pairs can be fitted."""
     width = target.num_continuous
-    if width * (width + 3) // 2 <= min(_MOST_TERMS, draws // _DRAWS_PER_TERM) and isinstance(
-        geometry.scale, Dense
-    ):
-        return geometry.scale, None
-    # Summed over a site, the second-order terms follow the scale that governs it.
+    has_room = width * (width + 3) // 2 <= min(_MOST_TERMS, draws // _DRAWS_PER_TERM)
+    if has_room and isinstance(geometry.scale, Dense):
+        return None
+    # Summed over a site, they follow the scale that governs it.
     sizes = torch.tensor([size for size in target.coordinates.sizes if size])
     sites = torch.arange(len(sizes)).repeat_interleave(sizes)[:width].clamp(max=_MOST_POOLED_SITES)
-    pooled = torch.nn.functional.one_hot(sites).to(geometry.draws)
-    return None, pooled
+    return torch.nn.functional.one_hot(sites).to(geometry.draws)
 
 
 def _regression(features: Tensor, values: Tensor) -> Tensor:
@@ -42,20 +71,6 @@ def _regression(features: Tensor, values: Tensor) -> Tensor:
     x = x / sizes
     gram = x.T @ x + _RIDGE * len(x) * torch.eye(x.shape[1]).to(x)
     return torch.linalg.solve_ex(gram, x.T @ (y - y.mean(0)))[0] / sizes[:, None]
-
-
-def rounding_floor(centre: Tensor, sd: Tensor) -> Tensor:
-    """A model's constants may be in single precision, and a gradient may cancel half its digits."""
-    last_places = _ROUNDING_ULPS * torch.finfo(torch.float64).eps * centre.abs()
-    return (torch.finfo(torch.float32).eps * sd).maximum(last_places)
-
-
-def _has_heavy_tails(states: list[State]) -> bool:
-    """As a gradient has in a funnel's neck, where a rare draw would undo all that is gained."""
-    grads = torch.cat([state.grad for state in states if state.grad is not None])
-    squares = (grads - grads.mean(0)).square()
-    kurtosis = (squares.square().mean(0) / squares.mean(0).square()).nan_to_num(0.0)
-    return bool(kurtosis.max() > _LARGEST_KURTOSIS)
 
 
 def _strengths(offsets: Tensor, left: Tensor, needed_gain: float) -> Tensor:
@@ -77,36 +92,54 @@ def _strengths(offsets: Tensor, left: Tensor, needed_gain: float) -> Tensor:
     return strengths.where(helps, 0.0)
 
 
-def fit_controls(
-    target: Target,
-    geometry: Geometry,
-    states: list[State],
-    values: Tensor,
-    is_heavy: Tensor,
-    needed_gain: float,
-) -> tuple[Controls, Tensor] | None:
-    """The controls, and what they leave of [steps, chains, p] `values` when fitted to others."""
-    (steps, chains, count), width = values.shape, target.num_continuous
-    is_too_wide = steps * chains < _FEWEST_DRAWS_PER_TERM * width
-    if is_too_wide or 2 * width * count > _MOST_COEFFICIENTS or _has_heavy_tails(states):
+def _cross_fitted(features: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients, and each half of the chains as the other half's would predict it."""
+    halves = features.chunk(2, 1)
+    first, second = map(_regression, halves, offsets.chunk(2, 1))
+    return (first + second) / 2, torch.cat([halves[0] @ second, halves[1] @ first], 1)
+
+
+def fit_controls(work: Sizing, trace: Trace, centre: Tensor, least: float) -> Controlled | None:
+    """For a run of at `least` so many steps. None if they help no quantity."""
+    assert work.fitted is not None
+    target, geometry, values = work.move.target, work.fitted.geometry, trace.values
+    (length, chains, count), width = values.shape, target.num_continuous
+    if length * chains < _FEWEST_DRAWS_PER_TERM * width or 2 * width * count > _MOST_COEFFICIENTS:
         return None
-    origin = geometry.draws[:, :width].mean(0)
-    scale, pooled = _features(target, steps * chains, geometry)
-    features = terms(batches.join(states), origin, scale).reshape(steps, chains, -1)
-    if pooled is not None:
-        features = torch.cat([features[..., :width], features[..., width:] @ pooled], 2)
-    centre = values[-1].median(0).values
-    offsets = (values - centre).where(values.isfinite().all(0).all(0) & ~is_heavy, 0.0)
-    halves = slice(0, chains // 2), slice(chains // 2, chains)
-    first, second = (_regression(features[:, half], offsets[:, half]) for half in halves)
-    fitted = torch.cat([features[:, halves[0]] @ second, features[:, halves[1]] @ first], 1)
-    strengths = _strengths(offsets, offsets - fitted, needed_gain)
-    helps = strengths > 0
-    if not helps.any():
+    states, pooling = batches.join(trace.states), _pooling(target, length * chains, geometry)
+    step = _trial_step(target, geometry.scale, states, work)
+    terms = Terms(geometry.draws[:, :width].mean(0), step, has_all_pairs=pooling is None)
+    trial = step.tried(target, states)
+    expected, drawn = terms.parts(states, trial)
+    features = (expected - trial.refusal * drawn).reshape(length, chains, -1)
+    if pooling is not None:
+        features = torch.cat([features[..., :width], features[..., width:] @ pooling], 2)
+    offsets = (values - centre).where(values.isfinite().all(0).all(0) & ~trace.is_heavy, 0.0)
+    coefficients, fitted = _cross_fitted(features, offsets)
+    if pooling is not None:
+        coefficients = torch.cat([coefficients[:width], pooling @ coefficients[width:]])
+
+    sample_size, plain = work.options.effort.sample_size, trace.steps_per_draw(values)
+    plain_size = sample_size if work.options.keep_draws else min(sample_size, PLAIN_SAMPLE_SIZE)
+    strengths, sd = (
+        _strengths(offsets, offsets - fitted, sample_size / plain_size),
+        offsets.std((0, 1)),
+    )
+    # An unseen event is a stay as far out as any yet, or the refusal of as long a trial step.
+    stay = max(1.0, plain) * offsets.abs().amax((0, 1))
+    reach = stay.maximum((drawn @ coefficients).abs().amax(0)).where(strengths > 0, 0.0)
+    in_sds = _ABOVE_FLOOR * (reach / trace.variance.sqrt()).nan_to_num(0.0)
+    least = max(least, plain_size * plain, float(in_sds.max()) * math.sqrt(sample_size))
+    # Where the rest of the error would fall below the floor, less of the quantity is taken off.
+    error = (trace.stride * length * offsets.mean(0).var(0) / least).sqrt()
+    strengths = strengths.minimum(1 - _ABOVE_FLOOR * reach / least / error).clamp(min=0)
+    if not (helps := strengths > 0).any():
         return None
-    coefficients = (strengths * (first + second) / 2).where(helps, 0.0)
-    if pooled is not None:
-        coefficients = torch.cat([coefficients[:width], pooled @ coefficients[width:]])
-    floor = rounding_floor(centre, offsets.std((0, 1))).where(helps, 0.0)
+    strengths = strengths.where(helps, 0.0)
     left = values - (strengths * fitted).where(helps, 0.0)
-    return Controls(origin, scale, coefficients, floor), left
+    rounding = rounding_error(centre, sd).where(helps, 0.0)
+    return Controlled(
+        Controls(terms, (strengths * coefficients).where(helps, 0.0)),
+        MARGIN * max(least, sample_size * trace.steps_per_draw(left)),
+        Floor(rounding, reach.where(helps, 0.0), torch.zeros_like(reach)),
+    )

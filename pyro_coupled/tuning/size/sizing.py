@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from ...engine.session import Engine, Reach
+from ...estimates.floors import VISITS, Floor, LightMode
 from ...estimates.stages import Aim
 from ...estimates.thinning import Thinning
 from ...estimates.weights import Schedule
@@ -15,12 +16,10 @@ from ...runs.jit import Jit, quickest_reach
 from ...runs.job import Job
 from ...runs.memory import check_fits
 from ...runs.two_kernels import with_averaging
-from ...targets.functions import Quantities
-from ...targets.target import State
 from ..choose.choice import Meeting
 from ..effort import CHAINS_PER_VECTOR, FEWEST_PAIRS
 from ..meter import STEP_SECONDS
-from .controls import rounding_floor
+from .controls import fit_controls
 from .needs import Needs, needs_of
 from .schedule import burn_in_for, choose_schedule, two_kernel_schedule
 from .work import FEWEST_MEETING_STEPS, MOST_STEPS, Sizing
@@ -48,16 +47,22 @@ class Plan:
     reach: int
     aim: Aim | None = None  # if pairs may be added
     controls: Controls | None = None
-    floor: Tensor | None = None  # the least standard errors, if conditional means are averaged
+    floor: Floor | None = None
     heavy: list[str] = field(default_factory=list)  # the quantities with no finite variance
     thinning: Thinning | None = None
     has_two_kernels: bool = False
     has_prelude: bool = False
+    light_mode: LightMode | None = None
+
+
+def _budget(precision: float) -> float:
+    """Nominal seconds."""
+    return _RUN_SECONDS * max(1.0, (_USUAL_PRECISION / precision) ** 2)
 
 
 def _most_pairs(job: Job, precision: float) -> int:
     """A run that would take far longer than any well-mixing one is cut, and then says so."""
-    budget = _RUN_SECONDS * max(1.0, (_USUAL_PRECISION / precision) ** 2)
+    budget = _budget(precision)
     steps = _SLOWEST_MIXING / precision**2
     return math.ceil(max(FEWEST_PAIRS, budget / job.pair_seconds, steps / job.schedule.length))
 
@@ -80,10 +85,6 @@ def _with_reach(work: Sizing, plan: Plan, job: Job, engine: Engine) -> Plan:
     )
 
 
-def _centre(quantities: Quantities, state: State) -> Tensor:
-    return quantities(state).best.double().median(0).values.nan_to_num(0.0, 0.0, 0.0)
-
-
 def _timing(work: Sizing, known: Meeting | None, joining: int) -> tuple[Meeting, int, int]:
     """How soon pairs meet, the burn-in that this calls for, and the most steps to allow."""
     options = work.options
@@ -95,19 +96,45 @@ def _timing(work: Sizing, known: Meeting | None, joining: int) -> tuple[Meeting,
     return meeting, unit, max(_max_steps(work.move, meeting), _MAX_STEPS_IN_PERCENTILES * unit)
 
 
+def _step_seconds(work: Sizing, job: Job) -> float:
+    """Nominal, for one averaged step of one chain."""
+    return replace(job, jit=Jit(work.averaging or work.move)).cost.per_chain
+
+
+def _fewest_steps(work: Sizing, job: Job, needs: Needs) -> float:
+    """However little the precision asks of them."""
+    options, seconds = work.options, _step_seconds(work, job)
+    steady = min(_STEADY_STEPS, _STEADY_FACTOR * options.effort.sample_size)
+    spare = min(steady, work.meter.seconds / seconds)
+    visiting = VISITS / needs.light_mode.mass if needs.light_mode else 0.0
+    if visiting * seconds > _budget(options.precision):  # the run then says that it is too short
+        visiting = 0.0
+    return max(spare, min(_CHEAP_STEPS, _CHEAP_SECONDS / seconds), needs.light_steps, visiting)
+
+
+def _with_controls(work: Sizing, job: Job, needs: Needs, fewest: float) -> tuple[Job, Needs]:
+    """If they are asked for, or save time."""
+    assert needs.trace is not None
+    is_asked = work.options.control_variates
+    if not is_asked and needs.steps <= fewest:
+        return job, needs
+    found = fit_controls(work, needs.trace, needs.centre, fewest)
+    if found is None:
+        return job, needs
+    other = replace(job, controls=found.controls)
+    is_quicker = found.steps * _step_seconds(work, other) < needs.steps * _step_seconds(work, job)
+    if not is_asked and not is_quicker:
+        return job, needs
+    return other, replace(needs, steps=found.steps, floor=needs.floor | found.floor)
+
+
 def _scheduled(
-    work: Sizing, job: Job, needs: Needs, meeting: Meeting, unit: int
+    work: Sizing, job: Job, steps: float, meeting: Meeting, unit: int
 ) -> tuple[Job, float]:
     """With its schedule and any extra kernels; and the steps to average in all."""
     options, cost = work.options, replace(job, jit=Jit(work.averaging or work.move)).cost
-    steady = min(_STEADY_STEPS, _STEADY_FACTOR * options.effort.sample_size)
-    spare = min(steady, work.meter.seconds / cost.per_chain)
-    steps = max(needs.steps, spare, min(_CHEAP_STEPS, _CHEAP_SECONDS / cost.per_chain))
     if work.prelude is not None and steps < _FEW_STEPS:
         steps, job = max(steps, _LONG_STAY / options.precision), replace(job, prelude=work.prelude)
-        # They do nothing in a tail, and would only leave it a larger share of the variance.
-        if options.control_variates is None and needs.uncontrolled_steps <= steps:
-            job = replace(job, controls=None)
     if work.averaging:
         schedule = two_kernel_schedule(unit, meeting, job.cost, cost, steps)
     else:
@@ -123,11 +150,15 @@ def size(
     move, quantities, options = work.move, work.quantities, work.options
     check_fits(options.num_pairs or FEWEST_PAIRS, quantities.layout.size, 0, move.target.device)
     meeting, unit, max_steps = _timing(work, known, joining)
-    needs = needs_of(work, meeting, unit, is_automatic)
-    centre, is_heavy = _centre(quantities, needs.last), needs.is_heavy
+    may_control = work.may_use_controls(is_automatic)
+    needs = needs_of(work, meeting, unit, may_control)
+    centre, is_heavy = needs.centre, needs.trace.is_heavy if needs.trace else None
     job = Job(Jit(move), work.starts, quantities, centre, Schedule(0, 0, 1), max_steps)
-    job = replace(job, keep_draws=options.keep_draws, controls=needs.controls)
-    job, steps = _scheduled(work, job, needs, meeting, unit)
+    job = replace(job, keep_draws=options.keep_draws)
+    fewest = _fewest_steps(work, job, needs)
+    if may_control:
+        job, needs = _with_controls(work, job, needs, fewest)
+    job, steps = _scheduled(work, job, max(needs.steps, fewest), meeting, unit)
     plan = Plan(
         centre,
         job.schedule,
@@ -135,14 +166,11 @@ def size(
         options.num_pairs or 0,
         Reach.NOTHING,
         controls=job.controls,
+        floor=needs.floor,
         has_two_kernels=work.averaging is not None,
         has_prelude=job.prelude is not None,
+        light_mode=needs.light_mode,
     )
-    if quantities.is_averaged.any():
-        variances = quantities(needs.last).variance
-        assert variances is not None
-        floor = rounding_floor(centre, variances.mean(0).sqrt())
-        plan = replace(plan, floor=floor.where(quantities.is_averaged, 0.0))
     if is_heavy is not None:
         heavy = [name for name, flags in quantities.layout.split(is_heavy).items() if flags.any()]
         plan = replace(plan, heavy=heavy)

@@ -12,10 +12,8 @@ from ...runs.jit import Jit
 from ...runs.meeting import advance_alone
 from ...runs.starts import Starts
 from ...targets.functions import Quantities
-from ...targets.rescaled import unrescaled
 from ...targets.target import State
 from ..adapt.geometry import Fitted
-from ..adapt.smoothness import is_smooth
 from ..choose.choice import Meeting
 from ..choose.trials import MET_SHARE, run_pairs, summarised
 from ..effort import CHAINS_PER_VECTOR
@@ -28,7 +26,6 @@ _MET_SHARE_FROM_INIT = 0.98
 _FEWEST_TRACE_STEPS, _MOST_KEPT_STEPS, _TRACE_SECONDS, _TRACE_NUMBERS = 8, 64, 2.0, 2**23
 _DRAWS_PER_COORDINATE, _FEWEST_DRAWS = 6, 1000
 PLAIN_SAMPLE_SIZE = 2500  # puts an sd within 2%, and the ends of a 90% interval within 0.05 sd
-_SPARE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,30 +86,19 @@ class Sizing:
             states.append(state)
         return states, stride
 
-    def _can_afford_controls(self) -> bool:
-        """A run so short that it needs its plain draws anyway gains no time by them."""
-        sample_size, target = self.options.effort.sample_size, self.move.target
-        if sample_size > PLAIN_SAMPLE_SIZE or self.move.needs_grad or not target.has_gradient:
-            return True
-        return target.cost(grad=True).per_chain * sample_size < _SPARE_SECONDS
-
     def may_use_controls(self, by_default: bool) -> bool:
-        asked = self.options.control_variates
-        if not (by_default if asked is None else asked):
+        options, target = self.options, self.move.target
+        # A run that needs its plain draws anyway gains no time by them.
+        may_gain = options.effort.sample_size > PLAIN_SAMPLE_SIZE and not options.keep_draws
+        asked = options.control_variates
+        if not (by_default and may_gain if asked is None else asked):
             return False
-        fitted, target = self.fitted, self.move.target
-        if not asked and not self._can_afford_controls():
-            return False
-        if fitted is not None and not target.noisy:
-            plain, draws, _ = unrescaled(target, fitted.geometry.draws)
-            reduction = target.reparameterisation.reduction
-            has_steps = reduction is not None and reduction.relaxed is not None
-            if not has_steps and is_smooth(plain, draws, self.meter):
-                return True
+        if self.fitted is not None and target.has_gradient and target.probes.dtype == torch.float64:
+            return True
         if asked:
             warn(
-                "Running without control variates, which could be wrong here. They need a density "
-                "in double precision with a whole gradient, and no wall or step.",
+                "Running without control variates. They need a density in double precision, and "
+                "its whole gradient.",
                 PerformanceWarning,
             )
         return False
