@@ -42,6 +42,8 @@ def recalled_tuning(
     if findings.path_examples is not None:
         with seeded(0):
             target.evaluator.keep_to(findings.path_examples)
+    if checkpoint.version == 2:
+        findings = version_2.with_symmetries_checked(findings, target)
     target = rescaled(reduced(target, how.reduction), how.rescaling)
     checkpoint.check_target(target)
     return Recalled(target, findings, plan)

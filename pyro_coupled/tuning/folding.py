@@ -1,4 +1,8 @@
-"""Finding the relabellings and sign flips of which the search's modes are copies."""
+"""Finding the relabellings and sign flips of which the search's modes are copies.
+
+A folded target is the same posterior whether or not they are symmetries. So what is seen here at a
+few points decides only how fast the run is.
+"""
 
 import math
 from collections import defaultdict
@@ -116,11 +120,11 @@ def _rises(target: Target, images: list[Tensor], point: Tensor) -> list[Tensor]:
     return [*rises.split([len(rows) for rows in images])] if images else []
 
 
-def _exact(target: Target, symmetries: list[Symmetry], points: Tensor) -> list[Symmetry]:
+def _seemingly_exact(target: Target, symmetries: list[Symmetry], points: Tensor) -> list[Symmetry]:
     for point in points:
         rises = _rises(target, [_images(each, point) for each in symmetries], point)
         symmetries = [each for each, own in zip(symmetries, rises, strict=True) if not own.any()]
-    return symmetries
+    return [replace(each, has_lots=True) for each in symmetries]
 
 
 def _near(target: Target, symmetries: list[Symmetry], point: Tensor) -> list[Symmetry]:
@@ -209,7 +213,7 @@ def folded(target: Target, modes: Tensor, sizes: Tensor) -> ReducedTarget | None
     if len(nearby) < _JITTERS / 2:
         return None
     candidates = _candidates(whole)
-    found = _exact(target, candidates, nearby[:3])
+    found = _seemingly_exact(target, candidates, nearby[:3])
     if len(modes) >= _MANY_MODES:
         found += [each for each in _near(target, candidates, best) if _keyed(each, best, sizes)]
     symmetries = [keyed for each in _independent(found) if (keyed := _keyed(each, best, sizes))]
@@ -222,11 +226,3 @@ def folded(target: Target, modes: Tensor, sizes: Tensor) -> ReducedTarget | None
     summation = target.summation if isinstance(target, ReducedTarget) else None
     smaller = ReducedTarget(whole, replace(how, symmetries=symmetries), summation)
     return smaller if smaller.method == "trace" else None
-
-
-def is_symmetric_at(plain: Target, smaller: Target, draws: Tensor) -> bool:
-    """Whether the symmetries that `smaller` relies on hold for `plain` across these draws too."""
-    assert smaller.reparameterisation.reduction is not None
-    exact = [s for s in smaller.reparameterisation.reduction.symmetries if not s.is_tracked]
-    points = draws[:: -(-len(draws) // _JITTERS), : plain.dim]
-    return not exact or len(_exact(plain, exact, points)) == len(exact)

@@ -36,7 +36,7 @@ from .choose.starting import without_stiff_draws
 from .choose.trajectories import longest_trajectory
 from .choose.trials import Trials
 from .effort import Effort
-from .folding import folded, is_symmetric_at, may_have_copies
+from .folding import folded, may_have_copies
 from .meter import Meter
 from .options import Options
 from .relaxing import with_counts_relaxed
@@ -212,10 +212,7 @@ class Pilot:
         if smaller is None:
             return None
         survey = self._search(smaller, smaller.uncoded(modes.to(target.probes)))
-        fitted, concerns = self._settled(smaller, survey, True)
-        with self._stage("fold", 1):
-            holds = is_symmetric_at(target, smaller, fitted.unrescaled().geometry.draws)
-        return (fitted, concerns) if holds else None
+        return self._settled(smaller, survey, True)
 
     def _settled(
         self, target: Target, survey: Survey, may_reparameterise: bool

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 
 import pyro
@@ -12,7 +13,6 @@ import torch
 import pyro_coupled as pc
 from pyro_coupled.targets.reduced import counts
 from pyro_coupled.targets.reduced.symmetries import Symmetry
-from pyro_coupled.tuning import folding
 from tests.runs.cases import assert_same
 from tests.tuning.answers import Z_LIMIT, assert_mean, estimate
 
@@ -208,11 +208,27 @@ def test_labellings_that_a_prior_tells_apart_are_weighed():
     assert_mean(result, "weights", weights)
 
 
-@pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
-def test_taking_a_near_symmetry_for_a_true_one_would_be_caught(monkeypatch):
-    monkeypatch.setattr(folding, "_TOLERANCE", 0.1)
-    with pytest.raises(AssertionError, match="standard errors off"):
-        assert_mean(estimate(leaning_mixture), "centre", exact_leaning_mixture()[0])
+def with_one_label_apart(extra):
+    """Near the mode, neighbouring labels swap freely. Only the far cluster tells label 0 apart."""
+
+    def model():
+        centre = pyro.sample("centre", dist.Normal(CLUSTERS.new_zeros(4), 10.0).to_event(1))
+        law = dist.MixtureSameFamily(dist.Categorical(torch.ones(4)), dist.Normal(centre, 0.4))
+        pyro.sample("y", law.expand([len(POINTS)]).to_event(1), obs=POINTS)
+        pyro.factor("apart", torch.where(centre[0] > CLUSTERS[-2:].mean(), extra, 0.0))
+
+    centres = CLUSTERS * SIZES / (SIZES + 0.4**2 / 100)
+    first = CLUSTERS.new_tensor([0, 0, 0, extra]).softmax(0) @ centres
+    return model, torch.cat([first[None], ((centres.sum() - first) / 3).expand(3)]), centres.mean()
+
+
+@pytest.mark.parametrize("extra", [-math.inf, -1.0])
+def test_a_symmetry_that_holds_only_near_the_mode_is_folded_and_still_right(extra):
+    model, exact, if_symmetric = with_one_label_apart(extra)
+    result = estimate(model)
+    assert result.settings.symmetric_sites == ("centre",)
+    assert_mean(result, "centre", exact)
+    assert (result.mean["centre"][0] - if_symmetric).abs() > Z_LIMIT * result.stderr["centre"][0]
 
 
 def test_one_chance_copy_among_many_modes_is_no_symmetry():
@@ -247,6 +263,23 @@ def test_the_labellings_share_a_point_and_its_weight_between_them(permutes, flip
         torch.testing.assert_close(symmetry.applied(best, symmetry.decoded(other)), image)
         move = partial(symmetry.applied, change=symmetry.decoded(code))
         assert torch.func.jacrev(move)(point).det().abs() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("permutes, flips", [(True, False), (False, True), (True, True)])
+def test_lots_draw_every_labelling_alike_and_follow_a_change_of_it(permutes, flips):
+    tracked, point = three_labels(permutes, flips), torch.randn(8)
+    symmetry = replace(tracked, is_tracked=False, has_lots=True)
+    lots = torch.randn(20_000, symmetry.num_lots)
+    images = torch.vmap(lambda own: symmetry.applied(point, symmetry.by_lots(own)))(lots)
+    counts = images.round(decimals=6).unique(dim=0, return_counts=True)[1]
+    expected = len(lots) / math.prod(tracked.code_sizes)
+    assert ((counts - expected).abs() < Z_LIMIT * expected**0.5).all()
+    for own, image in zip(lots[:20], images, strict=False):
+        best, other = symmetry.preferred(point, own)
+        torch.testing.assert_close(symmetry.applied(best, symmetry.by_lots(other)), image)
+        torch.testing.assert_close(other.square().sum(), own.square().sum())
+    idle = symmetry.by_lots(symmetry.idle_lots(point))
+    torch.testing.assert_close(symmetry.applied(point, idle), point)
 
 
 def test_a_categorical_count_moves_with_its_detection_rate():

@@ -1,8 +1,12 @@
 """Relabellings and sign flips of the coordinates, and how to fold their copies of a mode into one.
 
 If weights w(gx) add up to one over the group, then under w(x) π(gx) the point gx is a draw of π. A
-smooth w that prefers one labelling leaves x a single mode. Where π(gx) = π(x), each draw takes a
-uniform g. Otherwise g is tracked: it is part of the chain's state, as discrete coordinates.
+smooth w that prefers one labelling leaves x a single mode. The chain's state holds g as well as x,
+so nothing rests on π being symmetric.
+
+Where it seems to be, g is drawn by lots: standard normal coordinates, whose order and signs are
+uniform. The chains move those with the rest, and meet a step or a wall wherever the symmetry fails.
+Where labellings clearly differ in mass, g is tracked by discrete coordinates and Gibbs updates.
 """
 
 from dataclasses import dataclass
@@ -64,6 +68,9 @@ class Symmetry:
     # The weight depends on one key for each label: a combination of the rows of this table.
     key_columns: Tensor | None = None
     key_weights: Tensor | None = None
+    # A checkpoint of format version 2 may have neither lots nor tracking. Each draw then takes a
+    # uniform g, which is right only if the symmetry is true.
+    has_lots: bool = False
 
     def applied(self, point: Tensor, change: Relabelling) -> Tensor:
         def replaced(columns: Tensor, rows: Tensor) -> Tensor:
@@ -80,10 +87,42 @@ class Symmetry:
                 point = replaced(columns, chart.from_logs(logs))
         return point
 
+    @property
+    def is_assumed(self) -> bool:
+        return not self.has_lots and not self.is_tracked
+
+    @property
+    def num_lots(self) -> int:
+        return self.has_lots * self.size * (bool(self.permuted) + (self.flipped is not None))
+
+    def by_lots(self, lots: Tensor) -> Relabelling:
+        """The first give the order, and the last the signs."""
+        for_order, for_signs = lots[: self.size], lots[-self.size :]
+        order = _descending(for_order) if self.permuted else _labels(for_order)
+        signs = 1 - 2 * (for_signs < 0).to(lots)
+        return Relabelling(order, torch.ones_like(signs) if self.flipped is None else signs)
+
+    def lots_for(self, change: Relabelling, lots: Tensor) -> Tensor:
+        """These `lots`, rearranged to give that `change`."""
+        for_order, for_signs = lots[: self.size], lots[-self.size :]
+        for_order = _taken(_taken(for_order, _descending(for_order)), _inverse(change.order))
+        parts = [for_order] if self.permuted else []
+        return torch.cat(
+            parts if self.flipped is None else [*parts, for_signs.abs() * change.signs]
+        )
+
+    def idle_lots(self, like: Tensor) -> Tensor:
+        """Typical ones that change nothing."""
+        if not self.has_lots:
+            return like.new_zeros(0)
+        labels = torch.arange(self.size).to(like)
+        typical = torch.cat([1 - 2 * labels / self.size, torch.ones_like(labels)])
+        return self.lots_for(Relabelling(labels, torch.ones_like(labels)), typical)
+
     def at_random(self, uniforms: Tensor) -> Relabelling:
         """From 2 `size` uniforms."""
         for_order, for_signs = uniforms.chunk(2)
-        return Relabelling(_descending(for_order), 2 * (for_signs < 0.5).to(uniforms) - 1)
+        return self.by_lots(torch.cat([for_order, 0.5 - for_signs]))
 
     @property
     def code_sizes(self) -> list[int]:
@@ -114,15 +153,19 @@ class Symmetry:
     def scores(self, keys: Tensor) -> Tensor:
         return keys if self.flipped is None else keys.abs()
 
+    def held_by(self, code: Tensor) -> Relabelling:
+        """`code` is the part of a state that holds g: its lots, or its tracking coordinates."""
+        return self.decoded(code) if self.is_tracked else self.by_lots(code)
+
     def preferred(self, point: Tensor, code: Tensor) -> tuple[Tensor, Tensor]:
         """The labelling that has the most weight, and the code that leads to the same draw."""
         keys = self.keys(point)
         order = _descending(self.scores(keys)) if self.permuted else _labels(keys)
         signs = 2 * (keys >= 0).to(keys) - 1
-        if self.is_tracked:
-            old = self.decoded(code)
-            left = _taken(_inverse(order), old.order), _taken(old.signs * signs, order)
-            code = self.encoded(Relabelling(*left))
+        if not self.is_assumed:
+            old = self.held_by(code)
+            left = Relabelling(_taken(_inverse(order), old.order), _taken(old.signs * signs, order))
+            code = self.encoded(left) if self.is_tracked else self.lots_for(left, code)
         return self.applied(point, Relabelling(order, signs)), code
 
     def log_weight(self, point: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from . import counts
 from .summation import Summation, terms_in_pieces
 
 _SPARE = "(nothing)"  # a standard normal coordinate, where no other is left
-_LABELLING = "(the labelling)"
+_LABELLING, _LOTS = "(the labelling)", "(the lots for a labelling)"
 _SPARE_DRAWS = 256
 
 
@@ -44,7 +44,8 @@ class _Reduced:
         self.summed, self.relaxed, self.kept = (kind.cpu().nonzero()[:, 0] for kind in kinds)
         self.has_spare = self._width + len(self.relaxed) + len(self.kept) == 0
         self.code_sizes = [size for each in how.symmetries for size in each.code_sizes]
-        self._for_labels = [0 if each.is_tracked else 2 * each.size for each in how.symmetries]
+        self.num_lots = sum(each.num_lots for each in how.symmetries)
+        self._for_labels = [2 * each.size * each.is_assumed for each in how.symmetries]
         self.num_uniforms = len(self.summed) + sum(self._for_labels)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,20 +73,25 @@ class _Reduced:
         runs = self._summation.runs
         return self._summation.sources([self._replay("terms", continuous, kept, r) for r in runs])
 
-    def _split(self, discrete: Tensor) -> Sequence[Tensor]:
-        """The model's coordinates that are kept, and then the code of each symmetry."""
-        return discrete.split([len(self.kept), *(len(s.code_sizes) for s in self.how.symmetries)])
+    def _split(self, smooth: Tensor, discrete: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The continuous and the discrete coordinates but for the symmetries' codes, and those."""
+        symmetries = self.how.symmetries
+        folded, *lots = smooth.split(
+            [len(smooth) - self.num_lots, *(s.num_lots for s in symmetries)]
+        )
+        kept, *codes = discrete.split([len(self.kept), *(len(s.code_sizes) for s in symmetries)])
+        both = zip(symmetries, codes, lots, strict=True)
+        return folded, kept, [code if s.is_tracked else own for s, code, own in both]
 
-    def _unfolded(self, continuous: Tensor, discrete: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates with any tracked relabelling carried out."""
-        kept, *codes = self._split(discrete)
+    def _unfolded(self, continuous: Tensor, codes: list[Tensor]) -> Tensor:
         for symmetry, code in zip(self.how.symmetries, codes, strict=True):
-            if symmetry.is_tracked:
-                continuous = symmetry.applied(continuous, symmetry.decoded(code))
-        return continuous, kept
+            if not symmetry.is_assumed:
+                continuous = symmetry.applied(continuous, symmetry.held_by(code))
+        return continuous
 
-    def density(self, folded: Tensor, discrete: Tensor, _: Names) -> dict[str, Tensor]:
-        continuous, kept = self._unfolded(folded, discrete)
+    def density(self, smooth: Tensor, discrete: Tensor, _: Names) -> dict[str, Tensor]:
+        folded, kept, codes = self._split(smooth, discrete)
+        continuous = self._unfolded(folded, codes)
         if self._summation is None:
             log_p = self._replay("log_p", continuous, kept, self.summed)[0]
         else:
@@ -94,23 +100,28 @@ class _Reduced:
             log_p = log_p + counts.log_volume(continuous[self._width :])
         if self.has_spare:
             log_p = log_p - continuous.square().sum() / 2
-        for symmetry in self.how.symmetries:
+        for symmetry, code in zip(self.how.symmetries, codes, strict=True):
             log_p = log_p + symmetry.log_weight(folded)
+            if symmetry.has_lots:
+                log_p = log_p - code.square().sum() / 2
         return {"log_p": log_p, "terms": log_p[None]}
 
-    def preferred(self, continuous: Tensor, discrete: Tensor) -> Tensor:
-        kept, *codes = self._split(discrete)
-        for number, symmetry in enumerate(self.how.symmetries):
-            continuous, codes[number] = symmetry.preferred(continuous, codes[number])
-        return torch.cat([continuous, kept, *codes])
+    def preferred(self, smooth: Tensor, discrete: Tensor) -> Tensor:
+        folded, kept, codes = self._split(smooth, discrete)
+        lots, tracking = list[Tensor](), list[Tensor]()
+        for symmetry, code in zip(self.how.symmetries, codes, strict=True):
+            folded, code = symmetry.preferred(folded, code)
+            (tracking if symmetry.is_tracked else lots).append(code)
+        return torch.cat([folded, *lots, kept, *tracking])
 
     def reading(self, smooth: Tensor, discrete: Tensor, _: Names) -> dict[str, Tensor]:
         """`smooth` holds the continuous coordinates, and then uniforms."""
         parts = [len(smooth) - self.num_uniforms, len(self.summed), *self._for_labels]
-        folded, for_values, *for_labels = smooth.split(parts)
-        continuous, kept = self._unfolded(folded, discrete)
+        smooth, for_values, *for_labels = smooth.split(parts)
+        folded, kept, codes = self._split(smooth, discrete)
+        continuous = self._unfolded(folded, codes)
         for symmetry, uniforms in zip(self.how.symmetries, for_labels, strict=True):
-            if not symmetry.is_tracked:
+            if symmetry.is_assumed:
                 continuous = symmetry.applied(continuous, symmetry.at_random(uniforms))
         if self._summation is None:
             draw = self._replay("values", continuous, kept, self.summed)[0]
@@ -119,6 +130,12 @@ class _Reduced:
         mean = found.mean + self.how.lower[self.summed].to(smooth)
         draw = self._replay("values", continuous, kept, found.draw)[0]
         return {"draw": draw, "moments": torch.cat([mean, found.variance])}
+
+
+def _discrete_shapes(whole: ModelTarget, chosen: Tensor) -> dict[str, tuple[int, ...]]:
+    layout = whole.model.discrete
+    flags = layout.split(torch.isin(torch.arange(layout.size), chosen))
+    return {name: (int(own.sum()),) for name, own in flags.items() if own.any()}
 
 
 class ReducedTarget(ModelTarget):
@@ -132,13 +149,12 @@ class ReducedTarget(ModelTarget):
         self.reparameterisation = replace(whole.reparameterisation, reduction=how)
         self.concerns, parts = whole.concerns, self._parts
         self.discrete_sites, self.is_summed_out = whole.discrete_sites, parts.has_spare
-        self.num_continuous = whole.num_continuous + len(parts.relaxed) + int(parts.has_spare)
+        self._unfolded_width = whole.num_continuous + len(parts.relaxed) + int(parts.has_spare)
+        self.num_continuous = self._unfolded_width + parts.num_lots
         shapes = dict(whole.model.continuous.shapes) | ({_SPARE: (1,)} if parts.has_spare else {})
-        for chosen in (parts.relaxed, parts.kept):
-            flags = torch.isin(torch.arange(len(how.sizes)), chosen)
-            shapes |= {
-                n: (int(f.sum()),) for n, f in whole.model.discrete.split(flags).items() if f.any()
-            }
+        shapes |= _discrete_shapes(whole, parts.relaxed)
+        shapes |= {_LOTS: (parts.num_lots,)} if parts.num_lots else {}
+        shapes |= _discrete_shapes(whole, parts.kept)
         shapes |= {_LABELLING: (len(parts.code_sizes),)} if parts.code_sizes else {}
         self.coordinates = Layout(shapes, dict.fromkeys(shapes, torch.float64))
         self.probes = self.reduced(whole.probes)
@@ -158,7 +174,10 @@ class ReducedTarget(ModelTarget):
 
     def uncoded(self, positions: Tensor) -> Tensor:
         """From those of the same target with no symmetry folded."""
-        return torch.nn.functional.pad(positions, (0, len(self._parts.code_sizes)))
+        continuous, kept = positions.tensor_split([self._unfolded_width], 1)
+        lots = [s.idle_lots(kept).expand(len(kept), -1) for s in self._parts.how.symmetries]
+        codes = kept.new_zeros(len(kept), len(self._parts.code_sizes))
+        return torch.cat([continuous, *lots, kept, codes], 1)
 
     def adopted(self, source: Target, positions: Tensor) -> Tensor:
         """From those of the whole model, or of a form of it that has the same sums and no more."""
@@ -182,7 +201,7 @@ class ReducedTarget(ModelTarget):
             return super().state(position, grad)
         state, own = (
             super().state(position, True),
-            slice(self.whole.num_continuous, self.num_continuous),
+            slice(self.whole.num_continuous, self._unfolded_width),
         )
         assert state.grad is not None
         log_p = zero_if_undefined(
@@ -243,6 +262,7 @@ class ReducedTarget(ModelTarget):
             return Spread.of(draws, draws[:1], 1)
         whole = self.whole.spread()
         draws = self.reduced(torch.cat([whole.by_site, whole.values], 1))
+        draws[:, self._unfolded_width : self.num_continuous].normal_()
         for column, size in enumerate(self._parts.code_sizes, -len(self._parts.code_sizes)):
             draws[:, column] = torch.randint_like(draws[:, column], size)
         return Spread.of(draws, self.reduced(whole.joint), self.num_continuous)
