@@ -23,6 +23,7 @@ from .kernels.kernel import Blueprint, Kernel
 from .kernels.source import Context, Source
 from .layout import Layout
 from .moves.custom import CoupledKernel
+from .moves.marginals import marginal_concerns, pairs_to_test
 from .randomness import derive_seed, fresh_seed, seeded
 from .reports.settings import Settings
 from .result import AsymptoticVariance, Result, against_plain_chain
@@ -42,6 +43,7 @@ from .targets.target import Target
 from .tuning.meter import Meter
 from .tuning.options import Options
 from .tuning.pilot import Pilot, Tuned, unverified_draws
+from .tuning.rounding import noise_at_ends
 from .tuning.size.sizing import Plan
 
 _VARIANCE_NUMBERS = 2**23  # of the draws that one batch of `asymptotic_variance` keeps
@@ -75,6 +77,14 @@ def _without_padding(record: PairRecord, layout: Layout, target: Target) -> Pair
         if name in replicates:
             replicates[name].masked_fill_(padding.to(target.device), torch.nan)
     return record
+
+
+def _tested_kernel(job: Job, plan: Plan, seed: int) -> list[str]:
+    if not (count := pairs_to_test(job.move, plan.num_pairs * plan.schedule.horizon)):
+        return []
+    with seeded(derive_seed(seed, "marginals")):
+        x, y = (job.starts.states(job.move, min(count, job.slots)) for _ in range(2))
+        return marginal_concerns(job.move, x, y)
 
 
 class UnbiasedMCMC:
@@ -190,6 +200,9 @@ class UnbiasedMCMC:
             try:
                 with borrowed_process():
                     job, plan, blocks = self._prepare(pilot, tuned, plan, request, checkpoint)
+                    early = _tested_kernel(job, plan, seed)
+                for doubt in early:
+                    warn(doubt, ReliabilityWarning)
                 progress.unit = " pairs"
                 progress.set_description("Pairs", refresh=False)
                 record = collect(job, blocks, plan.aim, seed, self._workers, checkpoint, progress)
@@ -200,13 +213,15 @@ class UnbiasedMCMC:
         if job.jit.failure:
             warn_uncompiled(job.jit.failure)
         with borrowed_process():
-            result = self._result(tuned, plan, job, record, seed)
+            result = self._result(tuned, plan, job, record, seed, early)
         self._last = job, result
-        for doubt in result.warnings:
+        for doubt in result.warnings[len(early) :]:
             warn(doubt, ReliabilityWarning)
         return result
 
-    def _result(self, tuned: Tuned, plan: Plan, job: Job, record: PairRecord, seed: int) -> Result:
+    def _result(
+        self, tuned: Tuned, plan: Plan, job: Job, record: PairRecord, seed: int, early: list[str]
+    ) -> Result:
         target, layout, schedule = tuned.target, job.quantities.layout, job.schedule
         precision = None if self._options.num_pairs else self._options.precision
         settings = Settings(
@@ -225,10 +240,12 @@ class UnbiasedMCMC:
             record, schedule, tuned.findings.joining_steps
         )
         steps = len(record.replicates) * schedule.length
-        record = record._replace(floor=plan.floor.at(steps) if plan.floor else None)
+        noise = [] if record.ends is None else noise_at_ends(target, record.ends)
+        record = record._replace(floor=plan.floor.at(steps) if plan.floor else None, ends=None)
         doubts = [
+            *early,
             *target.concerns,
-            *coverage,
+            *dict.fromkeys(coverage + noise),
             *unvisited(plan.light_mode, steps),
             *concerns(record, schedule, precision, layout, plan.heavy, job.quantities.is_averaged),
         ]

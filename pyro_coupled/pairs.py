@@ -1,13 +1,17 @@
 """Couplings as parts: meeting times and whole traces, from given starting points."""
 
+import torch
 from torch import Tensor
 
+from . import batches
 from .arguments import check_choice, check_count, check_positions
 from .devices import on_device_of_states
 from .engine.session import Reach
+from .errors import ReliabilityWarning, warn
 from .kernels.composite import as_kernel
 from .kernels.kernel import engine_of, states_at
 from .moves.custom import CoupledKernel
+from .moves.marginals import marginal_concerns, pairs_to_test
 from .moves.move import Move
 from .randomness import derive_seed, fresh_seed, seeded
 from .runs import meeting
@@ -36,6 +40,14 @@ def _start(kernel: CoupledKernel, x: Tensor, y: Tensor) -> tuple[Move, State, St
     return move, first, second
 
 
+def _test_kernel(move: Move, x: State, y: State, seed: int) -> None:
+    if count := pairs_to_test(move, len(x.log_p) * 2 * _TYPICAL_MEETING_TIME):
+        rows = torch.arange(count, device=x.log_p.device) % len(x.log_p)
+        with seeded(derive_seed(seed, "marginals")):
+            for doubt in marginal_concerns(move, *batches.take((x, y), rows)):
+                warn(doubt, ReliabilityWarning)
+
+
 @on_device_of_states
 def meeting_times(
     kernel: CoupledKernel,
@@ -62,6 +74,7 @@ def meeting_times(
     with borrowed_process(), seeded(seed):
         kernel = as_kernel("kernel", kernel)
         move, first, second = _start(kernel, x, y)
+        _test_kernel(move, first, second, seed)
         engine, reach = engine_of(kernel), Reach.TRANSITIONS if jit_compile else Reach.NOTHING
         if jit_compile is None:
             steps = lag + 2 * _TYPICAL_MEETING_TIME

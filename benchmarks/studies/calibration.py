@@ -1,9 +1,9 @@
-"""Coverage of 95% confidence intervals on models with exact answers."""
+"""Coverage of 95% confidence intervals on models with exact answers, and a hunt for faults."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import pyro_coupled as pc
 
@@ -12,8 +12,12 @@ from ..isolation import isolated
 from ..models.exact import SOLVED
 from ..options import Options
 from ..tables import print_table
+from ..verdicts import RIGHT, SILENTLY_WRONG, WARNED, Verdict, verdicts
 
+T = TypeVar("T")
 PRECISION = 0.03
+GENERATED_PER_SEED = 2
+KINDS = (RIGHT, WARNED, SILENTLY_WRONG)
 COUNTS = ("With controls", "Warned", "Failed")
 
 
@@ -50,12 +54,11 @@ def outcomes(name: str, seeds: range, device: str) -> list[Outcome]:
         return [_outcome(name, seed, device) for seed in seeds]
 
 
-def _spread(name: str, options: Options) -> list[Outcome]:
-    jobs = min(options.jobs, options.seeds)
+def _spread(job: Callable[..., list[T]], count: int, options: Options, *args: str) -> list[T]:
+    jobs = min(options.jobs, count)
 
-    def share(first: int) -> list[Outcome]:
-        seeds = range(first, options.seeds, jobs)
-        return isolated(outcomes, name, seeds, options.device, pin=False)
+    def share(first: int) -> list[T]:
+        return isolated(job, *args, range(first, count, jobs), options.device, pin=False)
 
     with ThreadPoolExecutor(jobs) as threads:
         return [outcome for part in threads.map(share, range(jobs)) for outcome in part]
@@ -63,7 +66,7 @@ def _spread(name: str, options: Options) -> list[Outcome]:
 
 def _rows(options: Options) -> Iterator[tuple[object, ...]]:
     for name, solved in SOLVED.items():
-        runs = _spread(name, options)
+        runs = _spread(outcomes, options.seeds, options, name)
         flags = [(run.has_controls, run.warned, not run.intervals) for run in runs]
         counts = [sum(column) for column in zip(*flags, strict=True)]
         for quantity, exact in solved.answers(*solved.posterior.args()).items():
@@ -71,6 +74,25 @@ def _rows(options: Options) -> Iterator[tuple[object, ...]]:
             share = f"{found.share:.1%} ± {found.error:.1%}"
             z = f"{found.z_mean:+.2f}", f"{found.z_sd:.2f}"
             yield name, quantity, f"{exact:.4f}", share, *z, *counts
+
+
+def _tally(name: str, found: list[Verdict]) -> tuple[object, ...]:
+    errors = [z for each in found if each.kind != WARNED for z in each.z]
+    covered = f"{sum(abs(z) < 1.96 for z in errors) / len(errors):.1%}" if errors else ""
+    return name, len(found), *(sum(each.kind == kind for each in found) for kind in KINDS), covered
+
+
+def _hunt(options: Options) -> None:
+    found = _spread(verdicts, GENERATED_PER_SEED * options.seeds, options)
+    print_table(
+        "Random small models with awkward features, against quadrature. Coverage is that of the "
+        "continuous sites, in runs with no warning.",
+        ("Runs", "Number", *(kind.capitalize() for kind in KINDS), "Coverage"),
+        [_tally("All", found), _tally("With controls", [v for v in found if v.has_controls])],
+    )
+    for each in found:
+        if each.kind == SILENTLY_WRONG:
+            print(f"\nSilently wrong: {each.detail}")
 
 
 def run(options: Options) -> None:
@@ -82,3 +104,4 @@ def run(options: Options) -> None:
         ("Model", "Quantity", "Exact", "Coverage", "Mean of z", "Sd of z", *COUNTS),
         _rows(options),
     )
+    _hunt(options)

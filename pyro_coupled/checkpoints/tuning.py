@@ -38,6 +38,9 @@ def recalled_tuning(
     else:
         findings, plan = restored(manifest["findings"]), restored(manifest["plan"])
     how = findings.reparameterisation
+    if findings.is_guarded:
+        with seeded(0):
+            target.guard()
     target = target.reparameterised(how)
     if findings.path_examples is not None:
         with seeded(0):

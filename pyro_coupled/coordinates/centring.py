@@ -2,10 +2,12 @@
 
 With weight w, value = loc + scale^w (z - (1 - w) loc). So w = 0 leaves the site as written, and
 w = 1 standardises it, which straightens the funnel of a hierarchy that its data say little about.
-Any weights give the same posterior.
+Any weights give the same posterior. A multivariate normal is treated alike, with the diagonal of
+its Cholesky factor for the scales, once its correlations are taken out.
 """
 
 import copy
+import math
 from typing import Any
 
 import pyro.distributions as dist
@@ -23,12 +25,53 @@ _LEAST_SPREAD = 0.25  # of a log scale; less makes no funnel
 _LEAST_GAIN, _NEAR_TIE = 0.02, 0.1  # nats, for each element
 
 
-def location_scale(fn: Any, chart: Chart) -> Any | None:
-    """The location-scale distribution of a site's free coordinates, if they have one."""
+class LocationScale:
+    """The law of a site's free coordinates, as loc + scale times independent standard ones."""
+
+    def __init__(self, fn: Any) -> None:
+        self._fn, self.loc = fn, fn.loc
+
+    @property
+    def scale(self) -> Tensor:
+        return self._fn.scale
+
+    def correlated(self, offsets: Tensor) -> Tensor:
+        return offsets
+
+    def uncorrelated(self, offsets: Tensor) -> Tensor:
+        return offsets
+
+    def log_prob(self, standard: Tensor) -> Tensor:
+        fn = copy.copy(self._fn)
+        fn.loc, fn.scale = standard.new_zeros(()), standard.new_ones(())
+        return fn.log_prob(standard) - self.scale.log()
+
+
+class _Multivariate(LocationScale):
+    @property
+    def scale(self) -> Tensor:
+        return self._fn.scale_tril.diagonal(0, -2, -1)
+
+    def correlated(self, offsets: Tensor) -> Tensor:
+        return (self._fn.scale_tril * (offsets / self.scale)[..., None, :]).sum(-1)
+
+    def uncorrelated(self, offsets: Tensor) -> Tensor:
+        factor = self._fn.scale_tril.to(offsets)
+        standard = torch.linalg.solve_triangular(factor, offsets[..., None], upper=False)
+        return standard[..., 0] * self.scale
+
+    def log_prob(self, standard: Tensor) -> Tensor:
+        return (-(standard * standard + math.log(math.tau)) / 2 - self.scale.log()).sum(-1)
+
+
+def location_scale(fn: Any, chart: Chart) -> LocationScale | None:
     if type(fn) in (td.LogNormal, dist.LogNormal):
-        return fn.base_dist if chart.logarithmic else None
-    known = any(scores_like(fn, family) for family in _FAMILIES)
-    return fn if known and isinstance(chart, Identity) else None
+        return LocationScale(fn.base_dist) if chart.logarithmic else None
+    if not isinstance(chart, Identity):
+        return None
+    if scores_like(fn, td.MultivariateNormal):
+        return _Multivariate(fn)
+    return LocationScale(fn) if any(scores_like(fn, family) for family in _FAMILIES) else None
 
 
 class Decentred(Chart):
@@ -43,7 +86,7 @@ class Decentred(Chart):
 
     def _centred(self, free: Tensor) -> Tensor:
         weight, shift, log_scale = self._parts(free)
-        return self.law.loc + (weight * log_scale).exp() * (free - shift)
+        return self.law.loc + self.law.correlated((weight * log_scale).exp() * (free - shift))
 
     def forward(self, free: Tensor) -> tuple[Tensor, Term | None]:
         weight, _, log_scale = self._parts(free)
@@ -52,14 +95,13 @@ class Decentred(Chart):
 
     def inverse(self, value: Tensor) -> Tensor:
         weight, shift, log_scale = self._parts(value)
-        return (self.inner.inverse(value) - self.law.loc) * (-weight * log_scale).exp() + shift
+        offsets = self.law.uncorrelated(self.inner.inverse(value) - self.law.loc)
+        return offsets * (-weight * log_scale).exp() + shift
 
     def log_prob(self, fn: Any, free: Tensor) -> Tensor:
         """From the coordinates: at a tiny scale the value has rounded to its location."""
         weight, shift, log_scale = self._parts(free)
-        standard = copy.copy(self.law)
-        standard.loc, standard.scale = free.new_zeros(()), free.new_ones(())
-        log_prob = standard.log_prob(((weight - 1) * log_scale).exp() * (free - shift)) - log_scale
+        log_prob = self.law.log_prob(((weight - 1) * log_scale).exp() * (free - shift))
         return log_prob - self._centred(free) if self.inner.logarithmic else log_prob
 
 

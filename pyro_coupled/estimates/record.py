@@ -45,6 +45,7 @@ class PairRecord(NamedTuple):
     folds: Folds | None = None  # only in a block of a run that may add pairs
     shares: Tensor | None = None  # [pairs]: their weights times their number, if those are unequal
     sample: Tensor | None = None  # [some pairs, steps, p]: thinned draws, where no atoms are kept
+    ends: Tensor | None = None  # [a few, d]: the highest positions at which chains stopped
 
     @property
     def kept(self) -> Atoms | None:
@@ -107,6 +108,7 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
             parts.append(record.atoms._replace(pair=record.atoms.pair + offset))
         offset += len(record.replicates)
     samples = [record.sample for record in records if record.sample is not None]
+    ends = [record.ends for record in records if record.ends is not None]
     return PairRecord(
         torch.cat([record.replicates for record in records]) if replicates is None else replicates,
         first.centre,
@@ -116,6 +118,7 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
         torch.cat([record.divergences for record in records]),
         Atoms(*map(torch.cat, zip(*(part[:4] for part in parts), strict=True))) if parts else None,
         sample=torch.cat(samples) if samples else None,
+        ends=torch.cat(ends) if ends else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Choosing the fastest way to evaluate a function that agrees with its plain form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -16,8 +17,8 @@ from ..graphs.untraceable import Untraceable
 from .evaluators import Evaluator, Looped, Mapped, Names, OneChain, is_outside_domain
 from .native import audit_compiled, native_form
 from .new_paths import NewPaths, is_unknown
-from .rounding import Mended, cancellation_concerns, mended
 from .traced import Traced, paths_of
+from .untaped import looped_noise, without_tape
 
 _NEGLIGIBLE = -1e12  # a log density so low that rounding decides whether it is finite
 _PRICED_POINTS = 3
@@ -48,11 +49,12 @@ def _is_faithful(
     names, tolerance = traced.names, torch.finfo(points.dtype).eps ** _AGREEING_DIGITS
     if not _agree(names, traced.replay(traced.native, points), known, _TOLERANCE):
         return False
-    if not (quiet := traced.is_quiet(points)).any():
-        return True
-    points, found, known = points[quiet], [x[quiet] for x in found], [x[quiet] for x in known]
-    if not _agree(names, found, traced.replay(traced.promotion.tape, points), tolerance):
-        return False
+    promoted = traced.replay(traced.reference, points)
+    if not _agree(names, found, promoted, tolerance):
+        quiet = traced.is_quiet(points)
+        points, found, known = points[quiet], [x[quiet] for x in found], [x[quiet] for x in known]
+        if not _agree(names, found, [x[quiet] for x in promoted], tolerance):
+            return False
     # That leaves promotion, which may change any number of digits, but lose no point or tie.
     if "log_p" in names:
         mine, theirs = (outputs[names.index("log_p")] for outputs in (found, known))
@@ -168,8 +170,27 @@ class Audited(Evaluator):
 
     def _mend(self, points: Tensor) -> None:
         """Without a tape, what promotion would have mended is left to the function itself."""
-        if self.plain.function.guarded and isinstance(self.chosen, Looped):
-            self.plain.function = self.chosen.function = mended(self.plain.function, points)
+        if isinstance(self.chosen, Looped):
+            self.plain.function = self.chosen.function = without_tape(self.plain.function, points)
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.plain.function.is_guarded
+
+    def guard(self) -> None:
+        """From now on, lower the log density wherever it is rounding noise."""
+        self.plain.function = replace(self.plain.function, is_guarded=True)
+        if isinstance(self.chosen, Traced):
+            self.chosen = self.chosen.guarded()
+        self._mend(self.plain.examples)
+        self.forget_new_paths()
+        self.audit(self.plain.examples)
+
+    def noise(self, points: Tensor) -> Tensor:
+        """By point, a bound on the rounding error of the log density."""
+        if isinstance(self.chosen, Traced):
+            return self.chosen.noise(points)
+        return looped_noise(self.plain.function, points)
 
     def _step_down(self, cause: str, points: Tensor) -> None:
         self._cause = self._cause or cause
@@ -219,21 +240,6 @@ class Audited(Evaluator):
             self._warn()
         self.chosen.examples = self.plain.examples = points
         audit_compiled(self.chosen, points)
-
-    def concerns(self, points: Tensor) -> tuple[str, ...]:
-        """About the density as it is evaluated, given typical `points`."""
-        function = self.plain.function
-        if isinstance(self.chosen, Traced):
-            noise = self.chosen.noise()
-        else:
-            noise = function.call.noise if isinstance(function.call, Mended) else None
-        if noise is None:
-            return ()
-
-        def log_p(rows: Tensor) -> Tensor:
-            return self.evaluate(rows, ("log_p",))[0]
-
-        return cancellation_concerns(noise, log_p, points, function.num_continuous)
 
     @cached_property
     def _recorder_fault(self) -> str | None:

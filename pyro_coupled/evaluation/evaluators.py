@@ -43,7 +43,9 @@ class OneChain:
     # For a function of site values, any of which may be tied with a constant: those that take only
     # separate values. Otherwise the coordinates are smooth, and then whole numbers.
     stepwise: Tensor | None = None
-    guarded: bool = False  # whether "log_p" is to be lowered where it is rounding noise
+    is_guarded: bool = False  # whether "log_p" is to be lowered where it is rounding noise
+    # Whether it is a model's own formulas, which may gain digits however they are evaluated.
+    may_be_mended: bool = False
     noted: Names = ()  # more outputs, of which a recording only notes whether they are constant
 
     def __call__(self, point: Tensor, names: Names) -> list[Tensor]:
@@ -52,7 +54,7 @@ class OneChain:
         return [outputs[name] for name in names]
 
     def undefined(self, point: Tensor, name: str) -> Tensor:
-        shape = (self.num_continuous,) if name == "grad" else self.shapes[name]
+        shape = (self.shapes | {"grad": (self.num_continuous,), "noise": ()})[name]
         return point.new_full(shape, -math.inf if name in ("log_p", "terms") else math.nan)
 
 

@@ -101,17 +101,18 @@ class Native:
         nudges = points.new_tensor(_NUDGES)[:, None, None] * torch.finfo(points.dtype).eps
         nudged[1:, :, :width] *= 1 + nudges * signs
         plain = self.plain.in_chunks(nudged.flatten(0, 1), self.names)
-        counted = self.traced.is_quiet(points)
+        counted = torch.ones_like(points[:, 0], dtype=torch.bool)
         for name, found, known in zip(self.names, self.run(compiled, points), plain, strict=True):
             found = _classes(found, name).reshape(len(points), found[0].numel())
             known = _classes(known, name).reshape(len(nudged), *found.shape)
             wrong = _disagree(found, known) & counted
             if name == "grad":  # where it overflows it only steers, and any function may do that
-                wrong = (wrong & known.isfinite().all(0).all(1))[:ordinary]
-            if wrong.any():
+                wrong = wrong & known.isfinite().all(0).all(1)
+                wrong[ordinary:] = False
+            if wrong.any() and self.traced.is_quiet(points[wrong]).any():
                 raise EngineFailure(f"native code gives another {name} than plain torch")
             if name == "log_p":  # nothing else is used of a point that is rejected
-                counted = counted & found[:, 0].isfinite()
+                counted = found[:, 0].isfinite() & ~wrong
 
     def compile(self) -> Compiled:
         compiled = self.program.compiled()

@@ -1,8 +1,10 @@
 """A function's tensor operations, recorded once and replayed for all chains together."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,27 +13,28 @@ from torch import Tensor
 
 from .. import batches
 from ..graphs.batching import batch
-from ..graphs.cancellation import ALLOWED_NOISE, GAMMAS, discounted, with_noise
 from ..graphs.collector import collector_paused
 from ..graphs.cost import Cost, tape_cost
 from ..graphs.dependence import Dependence, conjuncts, dependence
 from ..graphs.failures import RAISING
 from ..graphs.hoisting import hoisted
 from ..graphs.merging import merged
+from ..graphs.noise import ALLOWED_NOISE, discount, noise_in, rounding_nodes
 from ..graphs.paths import Paths
 from ..graphs.precision import Promotion, widest_dtype
 from ..graphs.recording import record
 from ..graphs.rough import rough
+from ..graphs.tails import with_stable_tails
 from ..graphs.tape import Node, Tape, op_name
 from ..graphs.ties import Law, Ties
 from ..graphs.toeplitz import with_convolutions
 from ..graphs.unbinding import with_unbinds
 from ..graphs.untraceable import Untraceable
-from ..scoring import gamma
 from .evaluators import Evaluator, Names, OneChain
 from .native import ROUGH
 
 aten = torch.ops.aten
+_NO_NOISE = 1e-6  # nats, in all of a batch; so little is not worth telling apart by point
 
 
 def _unless(tape: Tape, condition: Any, output: Any, otherwise: float) -> Any:
@@ -88,10 +91,12 @@ class Traced(Evaluator):
         self.is_fixed = dict(zip(function.noted, paths.fixed_notes(), strict=True))
         self.function, self._dtype = function, widest_dtype(self.native)
         self.promotion = Promotion(self.native, self._ties(), self._dtype, example.device)
+        # What runs is held against this, which may have more digits than the model itself.
+        self.reference = self.promotion.tape
+        if function.may_be_mended:
+            self.reference = with_stable_tails(self.reference, self._dtype)
         inputs = example.to(self._dtype).tensor_split([self.split])
-        self.promoted = self._for_autograd = with_unbinds(
-            merged(hoisted(self.promotion.tape), inputs)
-        )
+        self.promoted = self._for_autograd = with_unbinds(merged(hoisted(self.reference), inputs))
         if convolved := with_convolutions(self.promoted, example.device):
             with torch.no_grad():
                 again = record(convolved.function(), inputs)
@@ -99,10 +104,6 @@ class Traced(Evaluator):
             self.promoted = Tape(again.inputs, again.nodes, again.outputs[:-1])
         self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
         self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
-        self._may_cancel = function.guarded and any(
-            op_name(node.op) in GAMMAS and node.author != gamma.__name__
-            for node in self.native.nodes
-        )
         self._programs: dict[Names, tuple[Callable[..., Any], Cost]] = {}
 
     def _ties(self) -> Ties:
@@ -114,7 +115,16 @@ class Traced(Evaluator):
         return Ties(self.native, self._dtype, parts, otherwise)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_programs": {}, "native": None, "promotion": None}
+        left_out = dict.fromkeys(("native", "promotion", "reference"))
+        state = super().__getstate__() | left_out | {"_programs": dict[Names, Any]()}
+        return {name: item for name, item in state.items() if name != "_watched"}
+
+    def guarded(self, is_guarded: bool = True) -> "Traced":
+        """A copy, since whatever was compiled is known by its evaluator."""
+        other = copy.copy(self)
+        vars(other).update(vars(self), _programs={}, _compiled=None)
+        other.function = replace(self.function, is_guarded=is_guarded)
+        return other
 
     def traced(self) -> "Traced":
         return self
@@ -130,39 +140,56 @@ class Traced(Evaluator):
         if names == ROUGH:
             slope = self._differentiated.outputs[-2]
             return rough(self._differentiated.pruned([slope]), self._example.device)
+        is_guarded = self.function.is_guarded and "log_p" in names and self.is_differentiable()
         whole = self._differentiated if "grad" in names else self.promoted
+        whole = self._with_noise if is_guarded or "noise" in names else whole
         tape, count = Tape(whole.inputs, [*whole.nodes], []), len(self.names)
         outputs = dict(zip(self.names, whole.outputs, strict=False))
+        if is_guarded or "noise" in names:
+            outputs["noise"], lowered = whole.outputs[count + 3 : count + 5]
         if "log_p" in names:
-            if self._may_cancel and isinstance(log_p := outputs["log_p"], Node):
-                tape, outputs["log_p"] = discounted(tape, log_p)
-            outputs["log_p"] = _unless(tape, whole.outputs[count], outputs["log_p"], -math.inf)
+            log_p = lowered if is_guarded else outputs["log_p"]
+            outputs["log_p"] = _unless(tape, whole.outputs[count], log_p, -math.inf)
         if "grad" in names:
             defined, slope = whole.outputs[count + 1 : count + 3]
             outputs["grad"] = _unless(tape, defined, slope, 0.0)
         return tape.pruned([outputs[name] for name in names])
 
     @cached_property
-    @collector_paused()
     def _differentiated(self) -> Tape:
         """The outputs of `promoted`, then where the density is defined, and its slope if it is.
 
         Masking the slope afterwards lets one pass over the data give both density and gradient.
         """
-        tape, place = self._for_autograd, self.names.index("log_p")
-        replay = Tape(tape.inputs, tape.nodes, [*tape.outputs, *_unmasked(tape.outputs[place])])
-        function = replay.function()
+        return self._with_derivatives(with_noise=False)
 
-        def both(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
-            *outputs, total = function(continuous, discrete)
+    @cached_property
+    def _with_noise(self) -> Tape:
+        """As `_differentiated`, then the noise, and the log density less its discount."""
+        return self._with_derivatives(with_noise=True)
+
+    @collector_paused()
+    def _with_derivatives(self, with_noise: bool) -> Tape:
+        tape, place = self._for_autograd, self.names.index("log_p")
+        own = [*tape.outputs, *_unmasked(tape.outputs[place])]
+        watched = rounding_nodes(tape.pruned(own[-1:])) if with_noise else []
+        function = Tape(tape.inputs, tape.nodes, [*own, *watched]).function()
+
+        def extended(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
+            found = function(continuous, discrete)
+            *outputs, total = found[: len(own)]
+            more = []
+            if with_noise:
+                noise = noise_in(total, found[len(own) :])
+                more = [noise, outputs[place] - discount(noise)]
             if not total.requires_grad:
-                return [*outputs, torch.zeros_like(continuous)]
-            return [*outputs, *torch.autograd.grad(total, continuous)]
+                return [*outputs, torch.zeros_like(continuous), *more]
+            return [*outputs, *torch.autograd.grad(total, continuous), *more]
 
         example = self._example.to(self._dtype)
         continuous = example[: self.split].clone().requires_grad_()
         with torch.enable_grad():
-            return record(both, [continuous, example[self.split :]])
+            return record(extended, [continuous, example[self.split :]])
 
     @collector_paused()
     def dependence(self, name: str, continuous: bool) -> Dependence:
@@ -205,27 +232,35 @@ class Traced(Evaluator):
             rows.append(outputs)
         return [torch.stack(output).to(points) for output in zip(*rows, strict=True)]
 
-    def noise(self) -> Callable[[Tensor], Tensor] | None:
-        """What `lgamma` terms may add to the log density at a point, if it has any to doubt."""
-        log_p = self.promoted.outputs[self.names.index("log_p")] if self._may_cancel else None
-        tape, noise = with_noise(self.promoted, log_p) if isinstance(log_p, Node) else (None, None)
-        if tape is None or noise is None:
-            return None
-        run = tape.pruned([noise]).function()
+    @cached_property
+    @collector_paused()
+    def _watched(self) -> Callable[..., Sequence[Tensor]]:
+        """The batched log density, and then every value on the way to it that is rounded."""
+        tape = self._for_autograd
+        tape = batch(tape.pruned([_unmasked(tape.outputs[self.names.index("log_p")])[1]]))
+        return Tape(tape.inputs, tape.nodes, [*tape.outputs, *rounding_nodes(tape)]).function()
 
-        def at(point: Tensor) -> Tensor:
-            try:
-                return run(*point.to(self._dtype).tensor_split([self.split]))[0]
-            except torch.linalg.LinAlgError:
-                return point.new_zeros(())
+    def _total_noise(self, points: Tensor) -> float:
+        """Of all the `points` together, which plain autograd gives with nothing more to record."""
+        columns = points.to(self._dtype).T.contiguous()
+        with torch.enable_grad():
+            continuous = columns[: self.split].clone().requires_grad_()
+            log_p, *values = self._watched(continuous, columns[self.split :])
+            return float(noise_in(log_p.sum(), values))
 
-        return at
+    def noise(self, points: Tensor) -> Tensor:
+        """By point, a bound on the rounding error of the log density. Zero without a derivative."""
+        if "log_p" not in self.names or not self.split or not self.is_differentiable():
+            return torch.zeros_like(points[:, 0])
+        size = self.chunk(("log_p", "grad"), points.device)
+        with suppress(RuntimeError):  # a factorisation failed, or a batching rule has no derivative
+            if (total := sum(map(self._total_noise, points.split(size)))) < _NO_NOISE:
+                return torch.full_like(points[:, 0], total)
+        return self.in_chunks(points, ("log_p", "noise"))[1].nan_to_num(0.0)
 
     def is_quiet(self, points: Tensor) -> Tensor:
-        """By point. Elsewhere the log density is discounted noise, on which no two forms agree."""
-        if (noise := self.noise()) is None:
-            return torch.ones(len(points), dtype=torch.bool, device=points.device)
-        return torch.stack([noise(point) < ALLOWED_NOISE for point in points]).to(points.device)
+        """By point. Elsewhere the log density is noise, on which no two forms agree."""
+        return self.noise(points) < ALLOWED_NOISE
 
     def breaks_a_tie(self, point: Tensor) -> bool:
         try:

@@ -33,6 +33,10 @@ class Watched(Audited):
         self._memory.clear()  # of branches that `point` does not take
         return super().fingerprint(point)
 
+    def guard(self) -> None:
+        self._memory.clear()
+        super().guard()
+
     def _remembered(self, points: Tensor, names: Names) -> Sequence[Tensor]:
         """Discrete moves ask about most points several times."""
         shapes, memory = self.plain.function.shapes, self._memory

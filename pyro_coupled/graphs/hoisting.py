@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .cancellation import GAMMAS
 from .tape import Node, Tape, flatten, is_elementwise, op_name, substitute
 
 _LEAST_PICKS_PER_ROW = 4
@@ -44,7 +43,7 @@ def _on_tables(node: Node, picks: dict[Node, _Picked]) -> tuple[Any, _Picked] | 
             node.args[1], lambda dim: dim if dim < 0 else dim - len(index.shape) + 1
         )
         return (table, shifted, *node.args[2:]), own[0]
-    if not is_elementwise(node) or op_name(node.op) in GAMMAS:  # whose noise is counted by term
+    if not is_elementwise(node):
         return None
     operands = [*filter(_is_tensor, flatten(node.args))]
     if len({item.dtype for item in operands} - {torch.bool}) > 1:  # promotion depends on the ranks

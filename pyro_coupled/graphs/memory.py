@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..torch_internals import address
+from .shadows import Shadows
 from .tape import Node
 
 aten = torch.ops.aten
@@ -42,7 +43,7 @@ class _Storage:
 
 class Memory:
     def __init__(self, emit: Emit) -> None:
-        self._emit = emit
+        self._emit, self.shadows = emit, Shadows()
         self._varying: dict[int, _Storage] = {}
         self._constants: dict[int, dict[tuple[Any, ...], Tensor]] = {}
 
@@ -60,6 +61,7 @@ class Memory:
             constant = seen.setdefault(_window(tensor), tensor.detach())
             if constant.is_inference():  # which autograd would refuse; the key keeps its address
                 constant = seen.setdefault((*_window(tensor), "copy"), tensor.clone())
+            self.shadows.attach(constant)
             return constant
         views = self._varying[address(tensor)].views
         if _window(tensor) not in views:
@@ -70,6 +72,7 @@ class Memory:
 
     def protect(self, tensor: Tensor) -> None:
         """Before a write to `tensor`, give the constants read from it their own copy."""
+        self.shadows.forget(tensor)
         for constant in self._constants.pop(address(tensor), {}).values():
             if not constant.is_inference():
                 constant.data = constant.clone()

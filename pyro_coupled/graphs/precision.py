@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .epsilons import CLAMPS, translated
+from .noise import rounds
+from .shadows import shadow_of
 from .tape import Conversion, Node, Tape, flatten, is_elementwise, op_name, substitute
 from .ties import (
     FILLS,
@@ -103,6 +105,8 @@ class Promotion:
         arguments, name = (node.args, node.kwargs), op_name(node.op)
         if node.dtype in (None, self._dtype) or not node.dtype.is_floating_point:
             return arguments
+        if node.author and rounds(name):
+            arguments = substitute(arguments, shadow_of)
         if node.author and name in (*CLAMPS, "mul"):
             return translated(arguments, node.dtype, self._dtype)
         if name in FILLS:  # the number itself may be the result, so it is rounded as that would be

@@ -119,7 +119,10 @@ class Recorder(DispatchMode):
         ):
             return self._apply(op, args, kwargs)  # for promotion to work out, with its own epsilon
         if not self.literal and (not varies or name in _SHAPE_ONLY):
-            return op(*args, **kwargs)
+            out = op(*args, **kwargs)
+            if self._is_promotable and name not in _SHAPE_ONLY:
+                self.memory.shadows.note(op, args, kwargs, out)
+            return out
         if not varies and op.is_view and name != "expand":
             return op(*args, **kwargs)
         if torch.Tag.data_dependent_output in op.tags:
@@ -291,7 +294,8 @@ def record(
 
     The tape gains a last output: whether every validation and factorisation succeeded. A `literal`
     tape has no such output, keeps its constant operations, and may draw random numbers. A
-    `promotable` one keeps the constant operations that an epsilon of their dtype affects.
+    `promotable` one keeps the constant operations that an epsilon of their dtype affects, and gives
+    a library's other constants their `shadows`.
 
     With a `decider`, Python may read truth values, and numbers that the first input has no part in.
     The tape is then of one path, and its outputs begin with what was read.

@@ -23,6 +23,10 @@ COPIES = set(
     "unbind cat stack flip roll repeat diagonal diag_embed tril triu unfold select_scatter "
     "slice_scatter".split()
 )
+# Each element of their result is an element of a floating-point operand.
+_PICKS = COPIES - {"diag_embed", "tril", "triu"} | set(
+    "clone index index_select gather where scatter index_copy index_put".split()
+)
 _UNTAGGED_ELEMENTWISE = set(
     "_to_copy masked_fill softplus softplus_backward floor_divide _conj _neg_view".split()
 )
@@ -87,6 +91,23 @@ def op_name(op: Any) -> str:
 def is_elementwise(node: Node) -> bool:
     is_tagged = torch.Tag.pointwise in getattr(node.op, "tags", ()) and node.dtype is not None
     return is_tagged or op_name(node.op) in _UNTAGGED_ELEMENTWISE
+
+
+def picked_operands(node: Node) -> list[Node | Tensor]:
+    """Those among whose elements `node` only chooses. Empty if it does anything else."""
+    if node.op is operator.getitem:
+        return [node.args[0]] if picked_operands(node.args[0]) else []
+    name = op_name(node.op)
+    adds = name == "index_put" and any(node.args[3:])
+    if (
+        name not in _PICKS
+        or adds
+        or name == "scatter"
+        and node.op is not torch.ops.aten.scatter.src
+    ):
+        return []
+    tensors = (item for item in flatten(node.args) if isinstance(item, Node | Tensor))
+    return [item for item in tensors if item.dtype and item.dtype.is_floating_point]
 
 
 def _makes_default_dtype(node: Node) -> bool:
@@ -197,7 +218,9 @@ class Conversion:
             if self._dtype is not None and _makes_default_dtype(node):
                 self.nodes.append(computed[0].cast(self._dtype))
                 args = tuple(self.nodes[-1] if a is computed[0] else a for a in args)
-            self.copies[node] = Node(node.op, args, kwargs, node.shape, self.convert(node.dtype))
+            self.copies[node] = Node(
+                node.op, args, kwargs, node.shape, self.convert(node.dtype), node.author
+            )
             self.nodes.append(self.copies[node])
 
     def tape(self, outputs: Sequence[Node | Tensor]) -> Tape:

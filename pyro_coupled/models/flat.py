@@ -311,6 +311,7 @@ class FlatModel:
             law = location_scale(peel(fn).base, inner)
             if law is not None and latent.live is None and peel(fn).mask is True:
                 centred = inner.inverse(_value(latent, chart, latent.unpack(free[name])).value)
+                centred = law.loc + law.uncorrelated(centred - law.loc)
                 laws[name] = torch.stack(torch.broadcast_tensors(centred, law.loc, law.scale))
             return free[name]
 

@@ -12,6 +12,7 @@ from ..evaluation.evaluators import is_outside_domain
 from ..graphs.recording import record
 from ..graphs.tape import Node
 from ..graphs.untraceable import Untraceable
+from ..torch_internals import is_batched
 from .flat import FlatModel
 from .run import Record
 
@@ -46,6 +47,19 @@ def moving(function: Callable[[Tensor], dict[Key, Tensor]], point: Tensor) -> se
     except (Untraceable, Exception):  # any fault of the user's shows in a plain run
         return None
     return {name for name, out in zip(names, tape.outputs, strict=False) if isinstance(out, Node)}
+
+
+def moving_under_vmap(function: Callable[[Tensor], dict[Key, Tensor]], point: Tensor) -> set[Key]:
+    """Likewise, for a function that `vmap` can run, and so takes one path."""
+    found = set[Key]()
+
+    def noting(position: Tensor) -> Tensor:
+        found.update(name for name, output in function(position).items() if is_batched(output))
+        return position
+
+    with torch.no_grad():
+        torch.vmap(noting)(point[None])
+    return found
 
 
 def _conditions(run: Record) -> dict[tuple[str, int], Tensor]:

@@ -1,6 +1,7 @@
 """Masked-out latent entries that nothing depends on, such as `obs_mask` makes.
 
-The density is flat along them, so a chain would wander off for ever. They are held fixed.
+The density is flat along them, so a chain would wander off for ever. They are held fixed, and
+the user is warned unless the tape proves that they enter no term.
 """
 
 from dataclasses import replace
@@ -10,6 +11,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
+from ..evaluation.evaluators import Names, OneChain
+from ..evaluation.traced import Traced
+from ..graphs.untraceable import Untraceable
 from .flat import FlatModel, Latent
 from .inspection import moving, records
 from .run import Record
@@ -52,7 +56,8 @@ def _matters(model: FlatModel, points: Tensor, name: str, live: Tensor) -> bool:
     return False
 
 
-def drop_unused_entries(model: FlatModel, points: Tensor) -> bool:
+def unused_entries(model: FlatModel, points: Tensor) -> dict[str, Tensor]:
+    """For each site that seems to have some, which of its coordinates are live."""
     runs, found = list(records(model, points)), {}
     for name, latent in model.latents.items() if runs else ():
         live = _live(latent, [run.masks[name] for run in runs])
@@ -64,9 +69,46 @@ def drop_unused_entries(model: FlatModel, points: Tensor) -> bool:
 
     for name in (found and moving(masks, points[0])) or ():
         del found[name]
-    for name, live in found.items():
-        model.keep_only(name, live)
-    return bool(found)
+    return found
+
+
+def _influential(model: FlatModel, point: Tensor) -> Tensor:
+    """The coordinates that may enter a term or a check, by the tape. All, if there is none."""
+
+    def site_terms(continuous: Tensor, discrete: Tensor, _: Names) -> dict[str, Tensor]:
+        terms = model.at(continuous, discrete).terms  # but for the charts' own, which go with them
+        return {
+            "terms": torch.cat(
+                [terms[n].defined().flatten().to(point) for n in terms if n in sites]
+            )
+        }
+
+    sites = model.first.masks.keys()
+    try:
+        traced = Traced(OneChain(site_terms, {"terms": ()}, model.continuous.size), point)
+    except (Untraceable, Exception):  # any fault of the user's shows in a plain run
+        traced = None
+    if traced is None or not traced.has_every_path:
+        return torch.ones(len(point), dtype=torch.bool)
+    found = traced.dependence("terms", continuous=True)
+    owners = torch.from_numpy(found.pairs[:, 1])
+    return torch.from_numpy(found.everywhere).index_fill(0, owners, True)
+
+
+def unproved(model: FlatModel, unused: dict[str, Tensor], point: Tensor) -> tuple[str, ...]:
+    """Concerns about those `unused` entries that the model may use at other points."""
+    # Pyro itself makes the latents of `obs_mask`, and shows the model only their live entries.
+    names = [name for name in unused if not name.endswith("_unobserved")]
+    if not names:
+        return ()
+    flags = model.coordinates.split(_influential(model, point))
+    return tuple(
+        f"The masked-out entries of site {name!r} were held fixed, since they had no effect at the "
+        "points tried, but the model's operations do not prove that they never have. Set them to a "
+        "constant with `torch.where` before they are used, or sample them unmasked."
+        for name in names
+        if (flags[name] & ~unused[name].flatten()).any()
+    )
 
 
 def refuse_used_padding(model: FlatModel, points: Tensor) -> None:

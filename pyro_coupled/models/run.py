@@ -1,6 +1,7 @@
 """One run of a Pyro model with its latent values supplied, and its density collected."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from ..scoring.families import accurate
 from ..scoring.terms import Term, score, validation_off
 from ..scoring.wrappers import Peeled, pad_right, peel
 from .foreign import arrays_as_tensors, observation, pandas_errors_explained
+from .integers import KeepingDigits
 
 
 class Statement(NamedTuple):
@@ -162,10 +164,15 @@ class BoundModel:
         self.model, self.args, self.kwargs = model, args, kwargs
         self.centring: dict[str, Tensor] = {}  # the weights of the sites that are decentred
         self._params = pyro.get_param_store().get_state()
+        self._has_large_integers: bool | None = None  # as the first whole run shows
 
     def run(self, supply: Supply, *, scored: bool = True) -> Record:
+        # Watching every operation slows a loop, so it ends if it is of no use.
+        digits = None if self._has_large_integers is False else KeepingDigits()
         with validation_off(), pyro.get_param_store().scope(self._params):
             with _Collector(supply, scored, self.centring) as collector:
-                with arrays_as_tensors(), pandas_errors_explained():
+                with arrays_as_tensors(), pandas_errors_explained(), digits or nullcontext():
                     self.model(*self.args, **self.kwargs)
+        if self._has_large_integers is None and digits is not None:
+            self._has_large_integers = digits.has_widened
         return collector.record

@@ -1,7 +1,7 @@
 """What every move offers, and moves made of others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -162,3 +162,11 @@ def for_each(x: State, step_size: Tensor) -> Tensor:
 
 def in_turn(moves: Sequence[Move]) -> Move:
     return moves[0] if len(moves) == 1 else Cycle(moves)
+
+
+def parts_of(move: Move) -> Iterator[Move]:
+    if isinstance(move, Cycle):
+        for part in move.moves:
+            yield from parts_of(part)
+    else:
+        yield move

@@ -187,7 +187,9 @@ class Job:
                 stopped.append(batches.map_leaves(Tensor.clone, done))
                 chains = batches.take(chains, slice(0, live))
             parts += reversed(stopped)
-        return batches.take(batches.join(parts), order.argsort())
+        x, tally = batches.take(batches.join(parts), order.argsort())
+        log.stopped(x)
+        return x, tally
 
     def kept(self, count: int, earlier: int) -> Thinning | None:
         if self.keep_draws:
@@ -239,7 +241,7 @@ class Job:
         """`count` pairs, which come after so many `earlier` ones."""
         log = Log(self.schedule, self.centre, self.kept(count, earlier), self.keep_draws)
         record = self.record(*self.run_pairs(count, log), log)
-        return record._replace(atoms=log.atoms(), sample=log.sample())
+        return record._replace(atoms=log.atoms(), sample=log.sample(), ends=log.ends)
 
     def record(self, tally: Tally, times: Tensor, log: Log) -> PairRecord:
         """Without any draws."""

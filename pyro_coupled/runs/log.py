@@ -9,8 +9,10 @@ from torch import Tensor
 from ..estimates.record import NUM_FOLDS, Atoms
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule
+from ..targets.target import State
 from .slots import Pairs
 
+_ENDS = 2  # of a block; a chain that is held by a spike of the density is among the highest
 _FIRST_STEPS = 64  # for which there is room, which doubles as needed
 
 
@@ -39,6 +41,10 @@ class Log:
         # A spare last slot takes the draws that are not kept, without a look from the host.
         self._chain = like.new_zeros(kept.pairs * kept.steps + 1 if kept else 0, len(like))
         self._corrections: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.ends: Tensor | None = None
+
+    def stopped(self, x: State) -> None:
+        self.ends = x.position[x.log_p.topk(min(_ENDS, len(x.log_p))).indices]
 
     def steps_to_next_draw(self, t: int) -> float:
         """From time `t` to the next that is kept."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..moves.custom import UsersMove
 from ..moves.metropolis import MetropolisHastings
-from ..moves.move import Cycle, Move
+from ..moves.move import Move, parts_of
 from ..proposals.distributions import DistributionProposal
 from ..randomness import seeded
 from ..targets.target import Target
@@ -50,17 +50,9 @@ def density_answers(target: Target, positions: Tensor) -> Answers:
         return {"model or data": target.log_p(positions)}
 
 
-def _parts(move: Move) -> Iterator[Move]:
-    if isinstance(move, Cycle):
-        for part in move.moves:
-            yield from _parts(part)
-    else:
-        yield move
-
-
 def _kernel_answers(move: Move, positions: Tensor) -> Iterator[Tensor]:
     x, y = move.start(positions), move.start(positions.roll(_PAIRS, 0))
-    for part in _parts(move):
+    for part in parts_of(move):
         if isinstance(part, UsersMove):
             yield from (state.position for state in (part.step(x)[0], *part.couple(x, y)[:2]))
         if isinstance(part, MetropolisHastings) and isinstance(part.proposal, DistributionProposal):

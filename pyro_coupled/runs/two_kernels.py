@@ -88,6 +88,7 @@ class TwoKernelJob(Job):
         log = Log(averaging.schedule, self.centre, kept)
         tally = averaging.alone(x, averaging.begin(x, log), self.schedule.length, log)[1]
         record, draws = self.record(_by_pair(tally, pair, sign, met), times, atoms), log.draws()
+        record = record._replace(ends=log.ends)
         if draws is None or not self.keep_draws:
             return record._replace(sample=draws)
         length = self.schedule.length

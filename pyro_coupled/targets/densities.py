@@ -20,6 +20,7 @@ from ..evaluation.evaluators import (
 )
 from ..evaluation.native import audit_compiled
 from ..evaluation.traced import Traced
+from ..evaluation.untaped import looped_noise
 from ..graphs.cost import Cost, elementwise_cost, tape_cost
 from ..graphs.recording import record
 from ..graphs.untraceable import Untraceable
@@ -66,18 +67,18 @@ class _Direct(Evaluator):
         return {"log_p": self._checked(point[None], names)[0][0]}
 
     @property
-    def _one_chain(self) -> OneChain:
+    def one_chain(self) -> OneChain:
         return OneChain(self._single, {"log_p": ()}, self.examples.shape[1])
 
     def _audited(self, subject: str | None) -> Audited:
-        return Audited(self._one_chain, _around(self.examples), subject)
+        return Audited(self.one_chain, _around(self.examples), subject)
 
     @cached_property
-    def _chain_by_chain(self) -> Audited:
+    def chain_by_chain(self) -> Audited:
         return self._audited("log_prob")
 
     def fingerprint(self, point: Tensor) -> bytes:
-        return Looped(self._one_chain).fingerprint(point)
+        return Looped(self.one_chain).fingerprint(point)
 
     def traced(self) -> Traced | None:
         """Recorded anew for each engine, since what `log_prob` closes over may have changed."""
@@ -93,7 +94,7 @@ class _Direct(Evaluator):
         except Exception as error:
             if not is_outside_domain(error):
                 raise
-        return self._chain_by_chain(points, names)
+        return self.chain_by_chain(points, names)
 
     def chunk(self, names: Names, device: torch.device) -> int:
         """A `log_prob` may hide a large data set behind each row."""
@@ -126,6 +127,19 @@ class LogProbTarget(_Unconstrained):
         super().__init__(Layout.of({"x": points[0]}), points)
         self.evaluator = _Direct(log_prob, self.probes)
 
+    def guard(self) -> None:
+        if isinstance(self.evaluator, _Direct):
+            self.evaluator = self.evaluator.chain_by_chain
+        super().guard()
+
+    def noise(self, points: Tensor) -> Tensor:
+        if isinstance(self.evaluator, _Direct):
+            traced = self.evaluator.traced()
+            return (
+                traced.noise(points) if traced else looped_noise(self.evaluator.one_chain, points)
+            )
+        return super().noise(points)
+
     def audit(self, points: Tensor) -> None:
         with running_on(None):
             together = self.log_p(points)
@@ -155,7 +169,7 @@ class PotentialTarget(_Unconstrained):
     def __init__(self, potential_fn: Callable[..., Tensor], layout: Layout, points: Tensor) -> None:
         super().__init__(layout, points)
         self._potential_fn = potential_fn
-        function = OneChain(self._density, {"log_p": ()}, layout.size, guarded=True)
+        function = OneChain(self._density, {"log_p": ()}, layout.size, may_be_mended=True)
         self.evaluator: Audited = Audited(function, _around(points[:2]), "potential_fn")
 
     def _density(self, point: Tensor, _: Tensor, __: Names) -> dict[str, Tensor]:
@@ -167,7 +181,6 @@ class PotentialTarget(_Unconstrained):
 
     def audit(self, points: Tensor) -> None:
         self.evaluator.audit(points)
-        self.concerns = self.evaluator.concerns(points)
 
 
 class EstimatedTarget(Target):

@@ -15,10 +15,11 @@ from ..evaluation.evaluators import OneChain, is_outside_domain
 from ..evaluation.traced import Traced
 from ..evaluation.watched import Watched
 from ..graphs.dependence import Dependence
+from ..graphs.noise import noise_in
+from ..graphs.unpromoted import Intermediates
 from ..models import determinism, inspection, padding
 from ..models.flat import BOUNDS, FlatModel
 from ..models.repeats import repeated_observations
-from ..models.resolution import resolution_concerns
 from ..models.run import BoundModel
 from ..randomness import seeded
 from .reparameterisation import Reparameterisation
@@ -69,19 +70,29 @@ class ModelTarget(Target):
         points = self._draw(_FIRST_POINTS)
         determinism.refuse_randomness(model, points[:2])
         inspection.refuse_impossible_data(model, points)
-        self.concerns = self._repeats = repeated_observations(model.first)
+        self.concerns = repeated_observations(model.first)
         model.first.statements.clear()  # the user's distributions need not be sent to workers
         if any(model.first.masks[name] is not True for name in self.latent):
-            if padding.drop_unused_entries(model, points):
+            if unused := padding.unused_entries(model, points):
+                self.concerns += padding.unproved(model, unused, points[0])
+                for name, live in unused.items():
+                    model.keep_only(name, live)
                 points = self._draw(_FIRST_POINTS)
         self.coordinates, self.num_continuous = model.coordinates, model.continuous.size
-        self._batch(points, starts)
+        self._batch(points, starts, is_guarded=False)
 
-    def _batch(self, points: Tensor, starts: Mapping[str, Any] | None) -> None:
+    def _batch(self, points: Tensor, starts: Mapping[str, Any] | None, is_guarded: bool) -> None:
         model = self.model
         shapes = {"log_p": (), "values": (self.sites.size,), "terms": (model.terms.size + 1,)}
         noted = tuple(BOUNDS + name for name in model.discrete.shapes)
-        function = OneChain(model.density, shapes, self.num_continuous, guarded=True, noted=noted)
+        function = OneChain(
+            model.density,
+            shapes,
+            self.num_continuous,
+            is_guarded=is_guarded,
+            may_be_mended=True,
+            noted=noted,
+        )
         self.evaluator: Audited = Watched(function, points[:3], "The model")
         self._find_probes(points, starts)
 
@@ -97,7 +108,7 @@ class ModelTarget(Target):
         self.probes = valid_positions(self, spread, guesses, 4, self.faults)
         if len(self.probes) == 0:
             raise inspection.no_valid_start(self.model, guesses[: _GUESSES // 2])
-        self._check(self.probes)
+        self.audit(self.probes)
 
     def _draw(self, count: int, from_prior: bool = False) -> Tensor:
         """Positions from the prior, or alternately from there and near the origin."""
@@ -115,6 +126,8 @@ class ModelTarget(Target):
 
     def _sites_with_moving_bounds(self, point: Tensor) -> set[str] | None:
         """On any path that is recorded. None if none can be."""
+        if self.method == "vmap":
+            return inspection.moving_under_vmap(self.model.bounds_at, point)
         if (traced := self.evaluator.chosen.traced()) is None:
             return inspection.moving(self.model.bounds_at, point)
         return {name for name in self.model.discrete.shapes if not traced.is_fixed[BOUNDS + name]}
@@ -130,7 +143,7 @@ class ModelTarget(Target):
         varying = self._sites_with_moving_bounds(points[0])
         fixed[layout.columns(list(varying or ()))] = False  # a bound may move only rarely
         bounds = torch.where(fixed, seen[0], seen.new_tensor([[-torch.inf], [torch.inf]]))
-        if varying is None and self.method == "loop" or self.evaluator.lacks_paths:
+        if varying is None or self.evaluator.lacks_paths:
             model.promised_bounds = layout.split(bounds.cpu())
             if not promised or not layout.join(promised, bounds, (2,)).equal(bounds):
                 self.evaluator.forget_new_paths()  # whose paths were not held to these bounds
@@ -149,7 +162,8 @@ class ModelTarget(Target):
         for cached in ("_inverse", "has_gradient"):
             vars(other).pop(cached, None)
         with seeded(0):
-            other._batch(torch.cat([other.converted(self, self.probes), other._draw(3)]), None)
+            points = torch.cat([other.converted(self, self.probes), other._draw(3)])
+            other._batch(points, None, self.is_guarded)
         return other
 
     def converted(self, source: Target, positions: Tensor) -> Tensor:
@@ -209,13 +223,27 @@ class ModelTarget(Target):
             self._inverse = Audited(function, latent_values[:3], None)
         return self._inverse(latent_values, ("position",))[0]
 
-    def _check(self, points: Tensor) -> None:
-        padding.refuse_used_padding(self.model, points)
-        self.evaluator.audit(points)
+    def noisiest_site(self, point: Tensor) -> str | None:
+        """The one whose terms rounding moves the most, by bisection."""
+        continuous, discrete = point.detach().clone().tensor_split([self.num_continuous])
+        replay = self.whole_tape and self.whole_tape.tape(("terms",)).function()
+        names, layout = [*self.model.terms.shapes], self.model.terms
+        with torch.enable_grad():
+            with Intermediates() as seen:
+                inputs = continuous.clone().requires_grad_(), discrete
+                terms = (
+                    replay(*inputs)[0]
+                    if replay
+                    else self.model.density(*inputs, ("terms",))["terms"]
+                )
+
+            def noise(own: list[str]) -> float:
+                return float(noise_in(terms[layout.columns(own)].sum(), seen.values))
+
+            while len(names) > 1:
+                names = max(names[: len(names) // 2], names[len(names) // 2 :], key=noise)
+        return names[0].removesuffix(" (support)")
 
     def audit(self, points: Tensor) -> None:
-        """`points` are typical of the posterior, so what rounding does there is a concern."""
-        self._check(points)
-        self.concerns = self._repeats + self.evaluator.concerns(points)
-        if self.method != "trace":
-            self.concerns += resolution_concerns(self.model, points)
+        padding.refuse_used_padding(self.model, points)
+        self.evaluator.audit(points)

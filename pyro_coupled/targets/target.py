@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..evaluation.audited import Audited
 from ..evaluation.evaluators import Evaluator, Names
 from ..evaluation.native import ROUGH, native_form
 from ..graphs.cost import Cost
@@ -202,6 +203,24 @@ class Target(ABC):
         """Changes when the data or closures behind the density do."""
         with seeded(0):
             return self.evaluator.fingerprint(self.probes[0])
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether the density is lowered wherever it is rounding noise."""
+        return isinstance(self.evaluator, Audited) and self.evaluator.is_guarded
+
+    def guard(self) -> None:
+        if isinstance(self.evaluator, Audited):
+            self.evaluator.guard()
+
+    def noise(self, points: Tensor) -> Tensor:
+        """By point, a bound on what rounding adds to the log density, in nats."""
+        if isinstance(self.evaluator, Audited) and not self.noisy:
+            return self.evaluator.noise(points)
+        return torch.zeros_like(points[:, 0])
+
+    def noisiest_site(self, point: Tensor) -> str | None:
+        return None
 
     def audit(self, points: Tensor) -> None:  # noqa: B027
         """Check a fast evaluator against the plain function at `points`."""

@@ -25,10 +25,12 @@ from .search.survey import Survey
 
 _SAME_HEIGHT = 0.5  # nats
 _MANY_MODES = 4  # with fewer, jumps between them cost less than tracking a relabelling
+_MANY_COORDINATES = 48  # with more, no jump is accepted, so even two modes are worth folding
 _MOST_LABELS, _MOST_TRACKED_LABELS = 32, 12
 _MOST_AXES = 7  # of which each subset is tried
 _TOLERANCE = 1e-9  # of a log density, relative to its size
 _NEAR_COPY, _NO_COPY = 5.0, 100.0  # nats that a relabelling may cost
+_OF_THE_VALLEY = 0.05  # a copy may cost this share of the valley before it, if that is more
 _SEPARATION = 4.0  # sds between two labellings; nearer ones are a single mode
 _SOFTNESS = 1 / 3  # of a key's sd, so that a copy five sds away keeps a weight of 3e-7
 _JITTERS, _MIXED_KEYS = 16, 512
@@ -132,13 +134,20 @@ def _near(target: Target, symmetries: list[Symmetry], point: Tensor) -> list[Sym
 
     A copy lies beyond a valley. Two changes that each give one make at least four labellings.
     """
-    small = [each for each in symmetries if 1 < each.size <= _MOST_TRACKED_LABELS]
+    fewest = 1 if target.dim > _MANY_COORDINATES else 2
+
+    def has_copies(ends: Tensor, middles: Tensor) -> bool:
+        depths = ends.clamp(max=0) - middles
+        allowed = (_OF_THE_VALLEY * depths).clamp(_NEAR_COPY, _NO_COPY)
+        return int(((ends.abs() < allowed) & (depths > 0)).sum()) >= fewest
+
+    small = [each for each in symmetries if fewest <= each.size <= _MOST_TRACKED_LABELS]
     images = [_images(each, point, each.size) for each in small]
     halfway = _rises(target, [rows.lerp(point, 0.5) for rows in images], point)
     ranked = [
         (float(ends.abs().clamp(max=_NO_COPY).log1p().mean()), each)
         for each, ends, middles in zip(small, _rises(target, images, point), halfway, strict=True)
-        if ((ends.abs() < _NEAR_COPY) & (middles < ends.clamp(max=0))).sum() >= 2
+        if has_copies(ends, middles)
     ]
     return [replace(each, is_tracked=True) for _, each in sorted(ranked, key=lambda pair: pair[0])]
 
@@ -195,9 +204,13 @@ def _keyed(symmetry: Symmetry, centre: Tensor, sds: Tensor) -> Symmetry | None:
     return replace(symmetry, key_columns=columns[used.cpu()], key_weights=key_weights)
 
 
+def _are_many(target: Target, modes: Tensor) -> bool:
+    return len(modes) >= (2 if target.dim > _MANY_COORDINATES else _MANY_MODES)
+
+
 def may_have_copies(target: Target, survey: Survey) -> bool:
     heights = target.log_p(survey.points.to(target.probes)).sort().values
-    return len(heights) >= _MANY_MODES or bool((heights.diff() < _SAME_HEIGHT).any())
+    return _are_many(target, survey.points) or bool((heights.diff() < _SAME_HEIGHT).any())
 
 
 def folded(target: Target, modes: Tensor, sizes: Tensor) -> ReducedTarget | None:
@@ -214,7 +227,7 @@ def folded(target: Target, modes: Tensor, sizes: Tensor) -> ReducedTarget | None
         return None
     candidates = _candidates(whole)
     found = _seemingly_exact(target, candidates, nearby[:3])
-    if len(modes) >= _MANY_MODES:
+    if _are_many(target, modes):
         found += [each for each in _near(target, candidates, best) if _keyed(each, best, sizes)]
     symmetries = [keyed for each in _independent(found) if (keyed := _keyed(each, best, sizes))]
     # Chance makes near copies too, which are of no use once true ones are folded.

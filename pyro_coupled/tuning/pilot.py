@@ -6,7 +6,7 @@ Each stage is a function of frozen records, with random numbers of its own. A ch
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -40,6 +40,7 @@ from .folding import folded, may_have_copies
 from .meter import Meter
 from .options import Options
 from .relaxing import with_counts_relaxed
+from .rounding import Noisy, refuse_noise
 from .search.survey import Survey, search
 from .size.sizing import Plan, size
 from .size.work import Sizing
@@ -65,6 +66,7 @@ class Findings:
     concerns: list[str] = field(default_factory=list)  # that part of the posterior may be missing
     averages: bool = False  # whether Gibbs updates lend their conditional means to the estimates
     path_examples: Tensor | None = None  # from which a function that branches was recorded
+    is_guarded: bool = False  # against rounding noise
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,17 @@ class Pilot:
         with self._stage("search", attempt):
             survey = search(target, given, self.meter, attempt)
             target.evaluator.join_new_paths()
+            refuse_noise(target, survey.points)
             return survey
+
+    def _explore_quietly(
+        self, target: Target, given: Tensor, may_reparameterise: bool
+    ) -> tuple[Fitted, list[str]]:
+        with suppress(Noisy):
+            return self._explore(target, given, may_reparameterise)
+        with self._stage("guard"):
+            target.guard()
+        return self._explore(target, given, may_reparameterise)
 
     def _explore(
         self, target: Target, given: Tensor, may_reparameterise: bool
@@ -245,7 +257,7 @@ class Pilot:
                 target = with_sums(target)
         given = self._given(target)
         try:
-            fitted, concerns = self._explore(target, given, is_automatic(parts))
+            fitted, concerns = self._explore_quietly(target, given, is_automatic(parts))
         except Exception as error:
             if is_needed:
                 raise
@@ -265,6 +277,7 @@ class Pilot:
             concerns=concerns,
             averages=is_automatic(parts),
             path_examples=target.path_examples,
+            is_guarded=target.is_guarded,
         )
         tuned = Tuned(target, parts, findings, self.init)
         if not verifies:

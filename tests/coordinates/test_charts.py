@@ -97,6 +97,7 @@ def test_prior_moment(name):
 
 def test_a_density_taken_from_rounded_values_loses_mass(monkeypatch):
     monkeypatch.setattr(charts.Range, "log_prob", lambda *_: None)
+    monkeypatch.setattr("pyro_coupled.evaluation.traced.with_stable_tails", lambda tape, _: tape)
     found = grid_mean(prior(dist.Beta(0.05, 0.02)), lambda sites: sites["x"], -900, 900)
     assert abs(found - 5 / 7) > 0.05
 

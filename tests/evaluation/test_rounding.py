@@ -1,4 +1,4 @@
-"""Epsilons of single precision, and noise from `lgamma` terms written by hand."""
+"""Epsilons of single precision, which a model is not to keep."""
 
 import math
 
@@ -10,8 +10,7 @@ from torch import tensor
 from torch.distributions.transforms import SigmoidTransform
 from torch.distributions.utils import clamp_probs
 
-import pyro_coupled as pc
-from pyro_coupled.graphs import cancellation, precision
+from pyro_coupled.graphs import precision
 from tests.evaluation.test_audited import unrecordable
 from tests.targets.reference import looped_target_of, points, target_of
 
@@ -100,56 +99,3 @@ def test_the_users_own_clamp_stays(clamp, method):
     assert evaluated_by(method, body).log_p(points(-25)).item() == pytest.approx(
         -25 + math.log(EPS)
     )
-
-
-def test_a_model_left_in_single_precision_says_when_that_is_too_coarse():
-    def body(x):
-        observe(dist.Binomial(1e8, x.sigmoid()), 1e8 - 32)
-
-    for method, typical, count in [
-        ("loop", points(14.9, 15, 15.1), 1),
-        ("loop", points(3, 3 + 1e-7, 3 + 2e-7), 1),
-        ("loop", points(1, 2, 3), 0),
-        ("trace", points(14.9, 15, 15.1), 0),
-    ]:
-        target = evaluated_by(method, body)
-        target.audit(typical)
-        assert ["too few digits" in concern for concern in target.concerns] == [True] * count
-
-
-COUNTS = tensor([3.0, 5.0, 4.0, 6.0] * 10)
-
-
-def by_hand(x):
-    size = x.exp()
-    ways = (size + COUNTS).lgamma() - size.lgamma() - (COUNTS + 1).lgamma()
-    pyro.factor(
-        "fit", ways + size * (size / (size + 4.5)).log() + COUNTS * (4.5 / (size + 4.5)).log()
-    )
-
-
-def excess_over_the_limit(target):
-    """The density rises towards its Poisson limit, since these counts are underdispersed."""
-    limit = dist.Poisson(tensor(4.5).double()).log_prob(COUNTS.double()).sum()
-    return target.log_p(torch.linspace(5, 80, 150, dtype=torch.float64)[:, None]) - limit
-
-
-@pytest.mark.parametrize("method", ["trace", "vmap", "loop"])
-def test_noise_cannot_raise_a_density_written_by_hand(method):
-    excess = excess_over_the_limit(evaluated_by(method, by_hand))
-    assert excess.max() < cancellation.ALLOWED_NOISE and excess[4].abs() < 0.1
-
-
-def test_undiscounted_noise_would(monkeypatch):
-    monkeypatch.setattr(cancellation, "_MARGIN", 0.0)
-    assert excess_over_the_limit(evaluated_by("trace", by_hand)).max() > 100
-
-
-@pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
-@pytest.mark.parametrize("sd", [2.0, 20.0])
-def test_the_user_is_told_if_the_posterior_reaches_the_noise(sd):
-    def model():
-        by_hand(pyro.sample("x", dist.Normal(0.0, sd)))
-
-    result = pc.UnbiasedMCMC(model, precision=0.1, seed=0, disable_progbar=True).run()
-    assert any("rounding swamps" in warning for warning in result.warnings) == (sd > 10)

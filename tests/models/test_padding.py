@@ -121,3 +121,16 @@ def test_padding_that_turns_out_to_matter_is_refused():
 
     with pytest.raises(pc.ModelError, match="masked-out entries of site 'x'"):
         target_of(model).audit(points([0, 0, 1]))
+
+
+@pytest.mark.parametrize("is_cleared", [False, True])
+def test_padding_that_the_tape_cannot_prove_idle_is_warned_of(is_cleared):
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        x = pyro.sample("x", dist.LogNormal(zeros(3), 1.0).mask(SEEN))
+        x = torch.where(SEEN, x, 0.0) if is_cleared else x
+        pyro.sample("y", dist.Normal(torch.where(level > 30, x.sum(), x[0]), 1.0), obs=tensor(0.0))
+
+    target = target_of(model)
+    assert target.dim == 3
+    assert ["entries of site 'x'" in each for each in target.concerns] == [True][is_cleared:]

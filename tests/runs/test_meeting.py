@@ -11,10 +11,10 @@ class Countdown:
     """Two chains that seldom move, and meet at their third move."""
 
     def step(self, x):
-        return x
+        return x - (torch.rand_like(x) < MOVE_RATE) * (x > 0).to(x)
 
     def couple(self, x, y):
-        return x - (torch.rand_like(x) < MOVE_RATE) * (x > y).to(x), y
+        return self.step(x), self.step(y)
 
 
 def tail_z():

@@ -306,3 +306,24 @@ def test_a_rare_label_is_no_reason_for_a_warning():
             pyro.sample("y", dist.Normal(level[label], noise), obs=torch.linspace(-5, 5, 30))
 
     assert estimate(model).warnings == []
+
+
+def test_a_weak_anchor_leaves_two_signs_that_are_weighed_in_many_dimensions():
+    """Given the loadings the scores are Gaussian, so two coordinates are left to integrate."""
+    rows, noise = 120, 0.5
+    y = torch.randn(rows, 1) * torch.tensor([1.0, 0.04]) + noise * torch.randn(rows, 2)
+
+    def model():
+        free = pyro.sample("free", dist.Normal(0.0, 1.0))
+        loadings = torch.stack([free, pyro.sample("anchor", dist.Exponential(1.0))])
+        scores = pyro.sample("scores", dist.Normal(0.0, 1.0).expand([rows, 1]).to_event(2))
+        pyro.sample("y", dist.Normal(scores * loadings, noise).to_event(2), obs=y)
+
+    grid = torch.cartesian_prod(torch.linspace(-2, 2, 400), (torch.arange(300) + 0.5) / 600)
+    sizes = noise**2 + grid.square().sum(1)
+    fit = ((grid @ (y.T @ y)) * grid).sum(1) / sizes / noise**2 - rows * sizes.log()
+    free, anchor = (fit / 2 - grid[:, 0] ** 2 / 2 - grid[:, 1]).softmax(0) @ grid
+    result = estimate(model, sites=["free", "anchor"])
+    assert abs(free) < 0.9  # which either mode alone would exceed
+    assert_mean(result, "free", free)
+    assert_mean(result, "anchor", anchor)

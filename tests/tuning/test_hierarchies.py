@@ -76,3 +76,23 @@ def test_a_non_centred_run_resumes_from_its_checkpoint(tmp_path):
     first = estimate(model, checkpoint=tmp_path)
     next(tmp_path.glob("block-*")).unlink()
     assert torch.equal(estimate(model, checkpoint=tmp_path).mean["effect"], first.mean["effect"])
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+def test_one_written_as_a_multivariate_normal_is_followed_into_its_neck(correlation):
+    y, noise = torch.tensor([0.3, -0.2, 0.1, 0.4, -0.1, 0.0, 0.2]), 0.4
+    shape = correlation + (1 - correlation) * torch.eye(len(y))
+
+    def model():
+        spread = pyro.sample("spread", dist.HalfNormal(0.5))
+        own = pyro.sample("own", dist.MultivariateNormal(torch.zeros(len(y)), spread**2 * shape))
+        pyro.sample("y", dist.Normal(own, noise).to_event(1), obs=y)
+
+    spreads = torch.linspace(0, 3, 3001)[:-1] + 5e-4
+    prior = spreads[:, None, None] ** 2 * shape
+    total = prior + noise**2 * torch.eye(len(y))
+    chances = (dist.MultivariateNormal(0 * y, total).log_prob(y) - 2 * spreads**2).softmax(0)
+    result = estimate(model, 0.005)
+    assert "'own' non-centred" in result.settings.kernel
+    assert_mean(result, "spread", chances @ spreads)
+    assert_mean(result, "own", chances @ (prior @ total.inverse() @ y))

@@ -157,3 +157,16 @@ def test_a_badly_scaled_gaussian_is_climbed(dim, seed):
         starts = torch.randn(4, dim)
         optima = maximise(Density(LogProbTarget(law.log_prob, starts), Meter()), starts)
     assert optima.log_p.max() > law.log_prob(centre) - 0.5
+
+
+def test_a_thin_oblique_mode_is_not_dropped_for_its_narrow_axes():
+    """Along each axis it is so narrow that its rough mass is millions of times too small."""
+    width, centres = 6, torch.tensor([[-4.0], [4.0]])
+    ridge = torch.linalg.qr(torch.randn(width, width))[0] * torch.tensor([1e-2, 1, 1, 1, 1, 1])
+    covariances = torch.stack([0.25 * torch.eye(width), ridge @ ridge.T])
+
+    def model():
+        parts = dist.MultivariateNormal(centres.expand(2, width), covariances)
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.9, 0.1])), parts))
+
+    assert_mean(estimate(model), "x", -3.2)

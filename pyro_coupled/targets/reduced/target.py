@@ -34,6 +34,7 @@ class _Reduced:
     def __init__(self, whole: ModelTarget, how: Reduction, summation: Summation | None) -> None:
         traced = whole.whole_tape
         assert traced is not None
+        traced = traced.guarded(False)  # the reduced density is guarded as a whole
         self._tapes = {name: traced.tape((name,)) for name in ("log_p", "values")}
         self._tapes["terms"] = terms_in_pieces(traced)
         if how.relaxed is not None:
@@ -158,7 +159,8 @@ class ReducedTarget(ModelTarget):
         shapes |= {_LABELLING: (len(parts.code_sizes),)} if parts.code_sizes else {}
         self.coordinates = Layout(shapes, dict.fromkeys(shapes, torch.float64))
         self.probes = self.reduced(whole.probes)
-        function = OneChain(parts.density, {"log_p": (), "terms": (1,)}, self.num_continuous)
+        outputs: dict[str, tuple[int, ...]] = {"log_p": (), "terms": (1,)}
+        function = OneChain(parts.density, outputs, self.num_continuous, None, whole.is_guarded)
         self.evaluator = Audited(function, self.probes[:3], None)
         self.probes = self.preferred(self.probes)
         self.probes = self.probes[self.log_p(self.probes).isfinite()]
@@ -292,17 +294,28 @@ class ReducedTarget(ModelTarget):
     def fingerprint(self) -> bytes:
         return self.whole.fingerprint()
 
+    def guard(self) -> None:
+        """The whole model too, from which any other reduction takes its guard."""
+        self.whole.guard()
+        super().guard()
+
+    def _whole_draws(self, points: Tensor) -> Tensor:
+        with seeded(0):
+            draws = self.read(points).draw[:, : self.sites.only(self.latent).size]
+        positions = self.whole.positions_of(draws)
+        return positions[positions.isfinite().all(1)]
+
+    def noisiest_site(self, point: Tensor) -> str | None:
+        positions = self._whole_draws(point[None])
+        return self.whole.noisiest_site(positions[0]) if len(positions) else None
+
     def audit(self, points: Tensor) -> None:
         """The tapes are held against the model itself at whole draws."""
         self.evaluator.audit(points)
         with seeded(0):
             self._reader.audit(self._with_uniforms(points))
-            draws = self.read(points).draw[:, : self.sites.only(self.latent).size]
-        positions = self.whole.positions_of(draws)
-        positions = positions[positions.isfinite().all(1)]
-        if len(positions):
+        if len(positions := self._whole_draws(points)):
             self.whole.audit(positions)
-        self.concerns = self.whole.concerns
 
 
 def reduced(target: Target, how: Reduction | None) -> Target:

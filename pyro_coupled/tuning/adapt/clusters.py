@@ -2,15 +2,17 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...scales import Scale
-from ..search.basins import negligible_gap
+from ..search.basins import log_leverage, negligible_gap
 from .population import Stage
 
 _GAP = 6.0  # sds between two chains; between Gaussians that far apart lies a valley of 4 nats
 _NOISE_MARGIN = 4.0
 _WOBBLE_MARGIN = 3.0
 _DISCRETE_ENTROPY = 17.0  # 2πe, for a discretised Gaussian of the same variance
+_MEAN_LOG_NORMAL = -0.635  # E log |z|
 _BEST_QUANTILE = 0.9  # of a cluster's chains; the very best may be so by luck
 
 
@@ -28,11 +30,29 @@ def _components(is_linked: Tensor) -> Tensor:
     return labels.unique(return_inverse=True)[1]
 
 
-def cluster(stage: Stage, scale: Scale, width: int, before: Tensor | None) -> Tensor:
+def _sides_of_gaps(points: Tensor) -> Tensor:
+    """From [steps, chains, w]: a label that differs across a wide gap in any one coordinate."""
+    points = points.double() - points[-1].median(0).values
+    means, order = points.mean(0).sort(0)
+    squares = points.square().mean(0).gather(0, order)
+    counts = torch.arange(1, len(means) + 1).to(means)[:, None]
+
+    def variance_up_to(first: Tensor, second: Tensor) -> Tensor:
+        return (second.cumsum(0) / counts - (first.cumsum(0) / counts).square())[:-1]
+
+    below, above = variance_up_to(means, squares), variance_up_to(means.flip(0), squares.flip(0))
+    is_gap = means.diff(dim=0).square() > _GAP**2 * (below + above.flip(0))
+    sides = torch.zeros_like(order).scatter(0, order[1:], is_gap.cumsum(0))
+    sides = pad(sides[:, is_gap.any(0)], (1, 0))
+    return sides.unique(dim=0, return_inverse=True)[1]
+
+
+def cluster(stage: Stage, plain: Tensor, scale: Scale, width: int, before: Tensor | None) -> Tensor:
     """A label for each chain, from a stage without jumps. Chains that shared one `before` still do.
 
     Noise alone puts the means of two chains far apart in high dimension. A gap counts only as far
-    as it lasts from the first half of the stage to the second.
+    as it lasts from the first half of the stage to the second. A scale or a map that was fitted
+    across two modes hides their gap, so it is also sought in the `plain` positions, before either.
     """
     steps, chains = stage.log_p.shape
     heights = stage.log_p.double().nan_to_num(neginf=-1e100)
@@ -56,31 +76,45 @@ def cluster(stage: Stage, scale: Scale, width: int, before: Tensor | None) -> Te
         is_linked = is_linked & (_pairwise(first, second) <= allowed)
     if before is not None:
         is_linked = is_linked | (before[:, None] == before)
+    if width:
+        sides = _sides_of_gaps(plain[..., :width])
+        is_linked = is_linked & (sides[:, None] == sides)
     return _components(is_linked | torch.eye(chains, dtype=torch.bool, device=level.device))
 
 
-def log_volumes(stage: Stage, scale: Scale, log_step: Tensor, width: int) -> Tensor:
-    """[estimates, chains]: roughly, the log of the room that each chain has around it.
+def _by_slopes(stage: Stage, scale: Scale, log_step: Tensor, width: int) -> Tensor:
+    """For each chain, the entropy that its gradients imply. Correlations would only add to it.
 
-    The model's own axes miss correlations. Those of `scale` flatter a chain that has hardly moved
-    since it was fitted.
+    A mean of logs, since the log of a mean would flatter a chain that has hardly moved.
     """
-    variances = stage.position.double().var(0)[:, width:]
-    volumes = 0.5 * (_DISCRETE_ENTROPY * variances).log1p().sum(1)
     if stage.grad is None:
-        return (volumes + width * log_step[:, 0].double())[None]
+        return width * log_step[:, 0].double() + scale.log_det()
     whitened = scale.pull(stage.grad.flatten(0, 1)).reshape(stage.grad.shape)
-    slopes = torch.stack([whitened, stage.grad]).double()
-    return volumes - 0.5 * slopes.square().mean(1).clamp(1e-60, 1e60).log().sum(2)
+    logs = torch.stack([whitened, stage.grad]).double().abs().clamp(1e-30, 1e30).log()
+    in_whitened, in_own = -(logs.mean(1) - _MEAN_LOG_NORMAL).sum(2)
+    return in_own.maximum(in_whitened + scale.log_det())
+
+
+def _sds(rows: Tensor) -> Tensor:
+    return (rows - rows.mean(0)).double().square().mean(0).sqrt()
+
+
+def _by_spread(points: Tensor, scale: Scale) -> Tensor:
+    """The entropy that the spread of [n, w] points implies. Correlations would only lessen it."""
+    offsets = points - points[0]
+    in_whitened = _sds(scale.whiten(offsets)).log().sum() + scale.log_det()
+    return in_whitened.minimum(_sds(offsets).log().sum())
 
 
 def negligible(
-    stage: Stage, volumes: Tensor, labels: Tensor, at_peak: Tensor, width: int
+    stage: Stage, scale: Scale, log_step: Tensor, labels: Tensor, at_peak: Tensor, width: int
 ) -> Tensor:
-    """The chains of clusters with negligible mass, by every estimate of the `volumes`.
+    """The chains of clusters whose greatest mass is negligible beside another's least.
 
-    Low density alone is no fault: a wide mode, or the mouth of a funnel, may hold most mass. Nor
-    is low mass alone at a peak, since the shared scale may suit that mode badly.
+    A log mass is a mean log density plus an entropy, which the gradients bound from below (Stam
+    1959) and the spread from above. Where the bounds leave a doubt the chains stay, and then a jump
+    must weigh their mode or the run is warned of. So does a peak that is light but not low, since
+    chains may not yet have spread under a scale that suits it badly.
     """
     late = stage.log_p[len(stage.log_p) // 2 :].double().nan_to_num(neginf=-1e100)
     heights, wobble = late.mean(0), float(late.std(0).median())
@@ -90,8 +124,14 @@ def negligible(
     def typical(values: Tensor) -> Tensor:
         return values.where(members, torch.nan).nanquantile(_BEST_QUANTILE, 1)
 
-    masses, tops = torch.stack([typical(heights + each) for each in volumes]), typical(heights)
-    heaviest, places = masses.max(1, keepdim=True)
-    is_light, is_low = (masses < heaviest - margin).all(0), (tops < tops[places] - margin).all(0)
-    has_peak = (members & at_peak).any(1)
-    return (is_light & (is_low | ~has_peak))[labels]
+    variances = stage.position.double().var(0)[:, width:]
+    levels = heights + 0.5 * (_DISCRETE_ENTROPY * variances).log1p().sum(1)
+    points = [stage.position[:, own, :width].flatten(0, 1) for own in members]
+    by_slopes = typical(levels + _by_slopes(stage, scale, log_step, width))
+    by_spread = typical(levels) + torch.stack([_by_spread(own, scale) for own in points])
+    least, heaviest = by_slopes.fmin(by_spread).max(0)
+    has_peak, tops = (members & at_peak).any(1), typical(heights)
+    offsets = torch.stack([own.mean(0) for own in points]) - points[heaviest].mean(0)
+    leverage = log_leverage(offsets / _sds(points[heaviest])).where(has_peak, 0.0)
+    is_light = by_slopes.fmax(by_spread) + leverage < least - margin
+    return (is_light & ((tops < tops[heaviest] - margin) | ~has_peak))[labels]

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...errors import ModelError
 from ...targets.model import ModelTarget
 from ...targets.target import Target
+from ..rounding import refuse_noise
 from .population import Stage
 
 _MOST_COORDINATES = 128
@@ -102,6 +103,7 @@ def refuse_runaway(target: Target, history: list[Summary], position: Tensor) -> 
     counts = position[:, width:]
     is_suspect = torch.cat([is_suspect, (counts - counts[0]).abs().amax(0) > _COUNT_LIMIT])
     if is_suspect.any():
+        refuse_noise(target, position)
         raise improper(target, int(is_suspect.nonzero()[0]))
 
 

@@ -16,7 +16,7 @@ from ..meter import Meter
 from ..search.survey import Survey
 from ..structure import find_structure
 from . import stability
-from .clusters import cluster, log_volumes, negligible
+from .clusters import cluster, negligible
 from .geometry import Fitted, Geometry
 from .hierarchies import choose_centring
 from .modes import fit_modes
@@ -169,17 +169,16 @@ class Adaptation:
         """Whether the chains are steady, and whether they have mixed within their modes."""
         chains, scale, width = self.chains, self.geometry.scale, self.width
         stage = self._run(with_jumps=False)
-        labels = cluster(stage, scale, width, self._last_labels)
         plain, snapshots, log_volume = unrescaled(self.target, stage.position)
+        labels = cluster(stage, snapshots, scale, width, self._last_labels)
         seen = stage._replace(position=snapshots, log_p=stage.log_p - log_volume)
         self.history.append(stability.summarise(seen, labels, self._columns))
-        stability.refuse_runaway(plain, self.history, snapshots[-1])
         is_lost = torch.zeros_like(labels, dtype=torch.bool)
-        if len(self.history) > 1 and labels.any():
-            volumes = log_volumes(stage, scale, chains.log_step, width)
-            is_lost = negligible(
-                stage, volumes, labels, self._survey.is_peak[chains.origins], width
-            )
+        if labels.any():
+            at_peak = self._survey.is_peak[chains.origins]
+            is_lost = negligible(stage, scale, chains.log_step, labels, at_peak, width)
+        stability.refuse_runaway(plain, self.history, snapshots[-1, ~is_lost])
+        is_lost = is_lost & (len(self.history) > 1)  # at first a chain may still be on its way
         self._look_for_steps()
         kept = labels[~is_lost].unique(return_inverse=True)[1]
         change = self._refit(stage, ~is_lost, kept.repeat_interleave(len(stage.log_p)))

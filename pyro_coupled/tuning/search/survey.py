@@ -5,7 +5,7 @@ Turing's estimate (Good 1953) little is left to find. Otherwise a larger one fol
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from ...targets.target import Target
 from ...targets.valid_points import valid_positions
 from ..meter import Meter
 from ..structure import colours, find_structure
-from .basins import MOST_MODES, Basins, group
+from .basins import MOST_MODES, Basins, group, reprieved
 from .curvature import hessian_seconds, laplace_roots
 from .density import Density
 from .optimiser import Optima, mass_noise, maximise, path_seconds
@@ -34,6 +34,7 @@ _MOST_DRAWN_NUMBERS = 2**22
 _SCANNED_MODES, _MOST_HOPS = 4, 3
 _MOST_HESSIAN_WIDTH = 400
 _SWEEPS = 2
+_WHOLE_RANGE = 1400.0  # nats between the least and the greatest float; no width makes up for more
 _UNIFORM_SHARE = 1 / 3  # of starts, in which a value that the prior makes rare is as likely as any
 _NEAR_SHARE = 0.25  # of the starts are near the origin, which a vague prior seldom is
 _GUESSED_SIZE = 0.1  # of a value, as the scale of a point that is not optimised
@@ -208,18 +209,22 @@ def _round(search: _Search, starts: Tensor, effort: float) -> tuple[_Found, bool
 
 
 def _survey(search: _Search, found: _Found, concerns: list[str]) -> Survey:
-    density, leaders = search.density, found.basins.leaders
-    visits = found.visits().to(found.lineage.device)
+    density, affordable = search.density, 0  # Hessians
+    if search.can_optimise and density.width <= _MOST_HESSIAN_WIDTH:
+        affordable = int(_HESSIAN_SECONDS / hessian_seconds(density))
+    found = replace(found, basins=reprieved(density, found.optima, found.basins, affordable))
+    leaders, visits = found.basins.leaders, found.visits().to(found.lineage.device)
     if not found.optima.is_peak[leaders[0]]:
         # Masses away from a peak are too rough to drop a start by, so the chains judge them.
-        ranked = found.optima.log_mass.argsort(descending=True)[: len(found.lineage.unique()) // 2]
+        masses = found.optima.log_mass
+        ranked = masses.argsort(descending=True)[: len(found.lineage.unique()) // 2]
+        ranked = ranked[masses[ranked] > masses.max() - _WHOLE_RANGE * (1 + density.width)]
         others = [row for row in ranked.tolist() if found.basins.labels[row] < 0]
         leaders = (leaders + others)[:MOST_MODES]
         visits = torch.cat([visits, visits.new_ones(len(leaders) - len(visits))])
     point, sizes, log_p, log_mass, is_peak = (field[leaders] for field in found.optima)
     roots = None
-    if search.can_optimise and density.width <= _MOST_HESSIAN_WIDTH:
-        affordable = int(_HESSIAN_SECONDS / hessian_seconds(density))
+    if affordable:
         count = min(len(leaders) if is_peak.all() else 1, affordable)
         if count:
             roots = laplace_roots(density, point[:count], sizes[:count], is_peak[:count])

@@ -12,6 +12,7 @@ class Doubt(NamedTuple):
     message: str
     log_share: float = 0.0  # of the mass that may be missing
     lead: Tensor | None = None  # a position from which a search could settle it
+    place: Tensor | None = None  # where it was seen, if that is far out and so may be noise
 
 
 def missed_mass(site: str) -> str:

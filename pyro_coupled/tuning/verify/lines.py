@@ -10,6 +10,7 @@ from ...targets.spread import Spread
 from ..adapt.geometry import Geometry
 from ..adapt.preconditioner import conditional_sizes
 from ..adapt.stability import improper
+from ..rounding import refuse_noise
 from ..search.density import Density
 from ..search.scans import choose_lines, dips, heights_along, line_grid, site_sizes
 from .doubts import Doubt, missed_mass, plateau
@@ -70,9 +71,10 @@ def _plateaus(
         point[place] = grid[line, last[line, 0]]
         if is_endless[line] or _ends_at_overflow(density, point, place, float(beyond[line])):
             if is_level[line] and outer[line] > level[line] - _RELEVANT_HEIGHT:
+                refuse_noise(density.target, point[None])
                 raise improper(density.target, place)
             share = 0.0 if is_level[line] else float(outer[line] - level[line])
-            return [Doubt(plateau(density.target.coordinates.owner(place)), share)]
+            return [Doubt(plateau(density.target.coordinates.owner(place)), share, place=point)]
     return []
 
 
@@ -113,4 +115,4 @@ def along_lines(density: Density, geometry: Geometry, spread: Spread) -> list[Do
     lead = bases[base[line]].clone()
     lead[column[line]] = grid[line, masses[line].argmax()]
     site = density.target.coordinates.owner(int(column[line]))
-    return [*doubts, Doubt(missed_mass(site), float(share), lead)]
+    return [*doubts, Doubt(missed_mass(site), float(share), lead, lead)]

@@ -93,12 +93,14 @@ def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list
     heights = _polished(density, optima, roots.masked_fill(held[..., None], 0.0))
     profiles = (heights + torch.linalg.slogdet(roots)[1]).view(len(suspects), -1)
     doubts = []
-    for (column, _, reach), profile in zip(suspects, profiles, strict=True):
+    ends = optima.point.unflatten(0, (len(suspects), -1))[:, -1]
+    for (column, _, reach), profile, end in zip(suspects, profiles, ends, strict=True):
         depth, loss = float(profile[0] - profile[-1]), float(profile[-2] - profile[-1])
         sd = float(draws[:, column].quantile(draws.new_tensor(_ONE_SD)).diff()) / 2
         if abs(loss) < _LEVEL and depth < _DEEPEST and sd > 0:
             share = 0.0 if spread.is_flat[column] else math.log(reach / sd) - depth
             # The little mass of so distant a plateau moves the mean by much.
             share += math.log(reach / sd) / 2
-            doubts.append(Doubt(plateau(density.target.coordinates.owner(column)), share))
+            site = density.target.coordinates.owner(column)
+            doubts.append(Doubt(plateau(site), share, place=end))
     return doubts

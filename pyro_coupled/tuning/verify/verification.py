@@ -13,6 +13,7 @@ from ...targets.spread import Spread
 from ..adapt.geometry import Fitted
 from ..adapt.preconditioner import marginal_sizes
 from ..meter import Meter
+from ..rounding import refuse_noise, rounding_concerns
 from ..search.density import Density
 from ..search.survey import unfinished
 from .doubts import WORTH_A_SEARCH, WORTH_A_WARNING, Doubt
@@ -55,14 +56,17 @@ def _lonely_mode(fitted: Fitted, spread: Spread) -> list[str]:
 def verify(fitted: Fitted, spread: Spread, meter: Meter) -> Verdict:
     meter.enter("verifying")
     target, geometry = fitted.target, fitted.geometry
+    rounding = rounding_concerns(target, geometry.draws)
     density, doubts = Density(target, meter), list[Doubt]()
     if target.num_continuous and not target.noisy:
         doubts += along_lines(density, geometry, spread) + along_profiles(density, geometry, spread)
     if fitted.sweep and len(frozen := frozen_columns(fitted, density)):
         doubts += by_switching(fitted, density, frozen) + by_joint_changes(fitted, density, frozen)
+    if places := [d.place for d in doubts if d.place is not None and d.log_share > WORTH_A_SEARCH]:
+        refuse_noise(target, torch.stack(places[:_MOST_LEADS]))
     doubts.sort(key=lambda doubt: -doubt.log_share)
     leads = [d.lead for d in doubts if d.lead is not None and d.log_share > WORTH_A_SEARCH]
     concerns = [doubt.message for doubt in doubts if doubt.log_share > WORTH_A_WARNING][:1]
     lonely = _lonely_mode(fitted, spread)
     points = torch.stack(leads[:_MOST_LEADS]).to(geometry.draws) if leads else geometry.draws[:0]
-    return Verdict(bool(leads or lonely), points, concerns + lonely)
+    return Verdict(bool(leads or lonely), points, rounding + concerns + lonely)
