@@ -70,13 +70,25 @@ def _publish_new(partial: Path, path: Path) -> None:
         os.replace(partial, path)
 
 
-def save(path: PathLike, kind: str, content: dict[str, Any], *, overwrite: bool = True) -> None:
+def save(
+    path: PathLike,
+    kind: str,
+    content: dict[str, Any],
+    *,
+    overwrite: bool = True,
+    version: int | None = None,
+) -> None:
     """Write atomically: a reader, or a crash, finds the old file or the whole new one.
 
-    As with any write, a symbolic link is followed and a file keeps its permissions.
+    As with any write, a symbolic link is followed and a file keeps its permissions. `version`
+    is that of `content`, if it was read from an older file.
     """
     path, arrays = Path(path).expanduser().resolve(), dict[str, Any]()
-    header = {"kind": kind, "version": FORMAT_VERSION, "content": _encode(content, arrays)}
+    header = {
+        "kind": kind,
+        "version": version or FORMAT_VERSION,
+        "content": _encode(content, arrays),
+    }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first")

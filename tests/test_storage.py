@@ -12,7 +12,13 @@ import torch
 import pyro_coupled as pc
 from pyro_coupled import storage
 from pyro_coupled.tuning.pilot import Pilot
-from tests.fixtures import version_1, version_1_tuned, version_2, version_2_reduced
+from tests.fixtures import (
+    version_1,
+    version_1_tuned,
+    version_2,
+    version_2_false_symmetry,
+    version_2_reduced,
+)
 from tests.runs.cases import DATA, assert_same, init_mu, location, sampler, walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -218,6 +224,14 @@ def test_a_checkpoint_resumes_with_all_that_its_pilot_chose(
     assert all(word in result.settings.kernel for word in words)
     assert ((result.mean[site] - exact).abs() < 4.5 * result.stderr[site]).all()
     assert len(result.get_samples(sites=[site])[site]) > 2000
+    # The manifest has gained the decision to add pairs, and is still of its own version.
+    assert_same(version_2_reduced.run(getattr(version_2_reduced, name), tmp_path / "run"), result)
+
+
+def test_a_checkpoint_that_took_a_false_symmetry_on_trust_says_so(tmp_path):
+    shutil.copytree(FIXTURES / "checkpoint_version_2_false_symmetry", tmp_path / "run")
+    with pytest.warns(pc.ReliabilityWarning, match="labels to be interchangeable"):
+        version_2_false_symmetry.run(tmp_path / "run")
 
 
 def test_saving_follows_a_link_and_keeps_the_mode(tmp_path):

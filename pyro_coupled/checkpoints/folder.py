@@ -106,7 +106,9 @@ class Checkpoint:
         self._manifest = storage.load(self.folder / _MANIFEST, "checkpoint")  # as it is by now
         if "further" not in self._manifest:
             self._manifest["further"] = {"blocks": blocks, "weights": weights}
-            storage.save(self.folder / _MANIFEST, "checkpoint", self._manifest)
+            storage.save(
+                self.folder / _MANIFEST, "checkpoint", self._manifest, version=self.version
+            )
         further = self._manifest["further"]
         return [Block(*block) for block in further["blocks"]], further["weights"]
 
