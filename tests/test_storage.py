@@ -18,6 +18,7 @@ from tests.fixtures import (
     version_2,
     version_2_false_symmetry,
     version_2_reduced,
+    version_3,
 )
 from tests.runs.cases import DATA, assert_same, init_mu, location, sampler, walk
 
@@ -232,6 +233,21 @@ def test_a_checkpoint_that_took_a_false_symmetry_on_trust_says_so(tmp_path):
     shutil.copytree(FIXTURES / "checkpoint_version_2_false_symmetry", tmp_path / "run")
     with pytest.warns(pc.ReliabilityWarning, match="labels to be interchangeable"):
         version_2_false_symmetry.run(tmp_path / "run")
+
+
+def test_a_result_of_version_3_opens_whole():
+    result = pc.Result.load(FIXTURES / "result_version_3.npz")
+    assert result.settings.control_variates and result.settings.symmetric_sites == ("x",)
+    assert float(result.mean["level"]) == pytest.approx(1.0032758729375273, rel=1e-12)
+    assert float(result.stderr["level"]) == pytest.approx(0.00397995778377472, rel=1e-9)
+
+
+@pytest.mark.parametrize("name, site, exact", [("signed", "level", 1.0), ("far", "x", 0.05)])
+def test_a_checkpoint_of_version_3_resumes(name, site, exact, tmp_path, monkeypatch):
+    monkeypatch.delattr(Pilot, "tune")
+    shutil.copytree(FIXTURES / f"checkpoint_version_3_{name}", tmp_path / "run")
+    result = version_3.run(getattr(version_3, name), tmp_path / "run")
+    assert abs(result.mean[site] - exact) < 4.5 * result.stderr[site] < 0.05
 
 
 def test_saving_follows_a_link_and_keeps_the_mode(tmp_path):

@@ -114,7 +114,6 @@ def _wide_regression_data() -> Data:
 def _wide_regression_answers(x: Tensor, y: Tensor) -> dict[str, Tensor]:
     beta = torch.linalg.solve(x.T @ x + torch.eye(x.shape[1]).to(x), x.T @ y)
     shape, rate = y.new_tensor(2 + len(y) / 2), 2 + y @ (y - x @ beta) / 2
-    # Control variates give the precision's own mean to the last digits, which tests no interval.
     sigma = rate.sqrt() * ((shape - 0.5).lgamma() - shape.lgamma()).exp()
     return {"sigma": sigma, "first slope": beta[0]}
 

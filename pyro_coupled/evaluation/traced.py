@@ -19,7 +19,7 @@ from ..graphs.dependence import Dependence, conjuncts, dependence
 from ..graphs.failures import RAISING
 from ..graphs.hoisting import hoisted
 from ..graphs.merging import merged
-from ..graphs.noise import ALLOWED_NOISE, discount, noise_in, rounding_nodes
+from ..graphs.noise import ALLOWED_NOISE, discount, noise_in, watching
 from ..graphs.paths import Paths
 from ..graphs.precision import Promotion, widest_dtype
 from ..graphs.recording import record
@@ -172,8 +172,8 @@ class Traced(Evaluator):
     def _with_derivatives(self, with_noise: bool) -> Tape:
         tape, place = self._for_autograd, self.names.index("log_p")
         own = [*tape.outputs, *_unmasked(tape.outputs[place])]
-        watched = rounding_nodes(tape.pruned(own[-1:])) if with_noise else []
-        function = Tape(tape.inputs, tape.nodes, [*own, *watched]).function()
+        tape = Tape(tape.inputs, tape.nodes, own)
+        function = (watching(tape, own[-1]) if with_noise else tape).function()
 
         def extended(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
             found = function(continuous, discrete)
@@ -238,7 +238,7 @@ class Traced(Evaluator):
         """The batched log density, and then every value on the way to it that is rounded."""
         tape = self._for_autograd
         tape = batch(tape.pruned([_unmasked(tape.outputs[self.names.index("log_p")])[1]]))
-        return Tape(tape.inputs, tape.nodes, [*tape.outputs, *rounding_nodes(tape)]).function()
+        return watching(tape, tape.outputs[0]).function()
 
     def _total_noise(self, points: Tensor) -> float:
         """Of all the `points` together, which plain autograd gives with nothing more to record."""

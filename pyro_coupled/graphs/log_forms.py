@@ -4,7 +4,7 @@ Where one is -inf or NaN, its gradient is still finite, so that masking it out d
 """
 
 import math
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -57,15 +57,18 @@ class LogForms:
         return self._nodes[-1]
 
     def reduced(self, node: Node, logs: Value) -> Value:
-        """The log of the sum or product `node`, from the `logs` of its operand."""
+        """The log of the sum, mean or product `node`, from the `logs` of its operand."""
         dims = [*flatten(node.args[1])] if len(node.args) > 1 and node.args[1] is not None else []
-        op = aten.logsumexp.default if op_name(node.op) == "sum" else aten.sum.dim_IntList
-        return self.like(node, op, logs, dims or [*range(len(logs.shape))], *node.args[2:])
+        op = aten.sum.dim_IntList if op_name(node.op) == "prod" else aten.logsumexp.default
+        total = self.like(node, op, logs, dims or [*range(len(logs.shape))], *node.args[2:])
+        if op_name(node.op) != "mean" or not math.prod(logs.shape):
+            return total
+        return self.affine(total, math.log(math.prod(node.shape) / math.prod(logs.shape)), 1)
 
-    def affine(self, x: Value, a: float, b: float) -> Value:
+    def affine(self, x: Value, a: SupportsFloat, b: SupportsFloat) -> Value:
         """a + b x"""
-        x = x if b == 1 else self.each(aten.mul.Tensor, x, b)
-        return x if a == 0 else self.each(aten.add.Tensor, x, a)
+        x = x if b == 1 else self.each(aten.mul.Tensor, x, float(b))
+        return x if a == 0 else self.each(aten.add.Tensor, x, float(a))
 
     def log_of_zero(self, is_clamped: bool) -> float:
         return math.log(self._info.tiny) if is_clamped else -math.inf

@@ -11,15 +11,19 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .tape import COPIES, Node, Tape, op_name
+from .epsilons import CLAMPS
+from .tape import COPIES, Node, Tape, op_name, substitute
 
 ALLOWED_NOISE = 1.0  # nats
 FELT_NOISE = 0.3 * ALLOWED_NOISE  # a bound, of which the noise itself is about a tenth
 _MARGIN = 8.0  # for functions that are off by several last places, and for the linearisation
+_CANCELLED = 16  # last places of 1; a probability below that may be a difference that is all noise
 _FEW_VALUES = 16  # of one shape; more come from a loop, and are treated as one tensor
 # These round nothing, by their names on a tape or in Python. Nor does a clamp, but one at the least
 # float stands in for a value that is lost, and hides the noise before it.
@@ -67,7 +71,32 @@ def discount(noise: Tensor) -> Tensor:
     return (noise - ALLOWED_NOISE).relu() * _MARGIN
 
 
-def rounding_nodes(tape: Tape) -> list[Node]:
+def seen_through(clamp: Any, x: Tensor, *bounds: Any, **options: Any) -> Tensor:
+    """A clamp, but one that passes the derivative on where it lifts a value that may be noise."""
+    result = clamp(x, *bounds, **options)
+    if not x.requires_grad:
+        return result
+    is_lifted = (result > x) & (x.abs() < _CANCELLED * torch.finfo(x.dtype).eps)
+    return result + torch.where(is_lifted, x - x.detach(), 0.0)
+
+
+def watching(tape: Tape, total: Node | Tensor) -> Tape:
+    """With more outputs: the values on the way to `total` that are rounded. Changes no value."""
+    needed, copies = set(tape.pruned([total]).nodes), {node: node for node in tape.inputs}
+
+    def copy_of(item: Any) -> Any:
+        return copies[item] if isinstance(item, Node) else item
+
+    for node in tape.nodes:
+        is_clamp = op_name(node.op) in CLAMPS and isinstance(node.args[0], Node)
+        op = partial(seen_through, node.op) if is_clamp else node.op
+        args, kwargs = substitute((node.args, node.kwargs), copy_of)
+        copies[node] = Node(op, args, kwargs, node.shape, node.dtype)
+    watched = [node for node in _rounding_nodes(tape) if node in needed]
+    return Tape(tape.inputs, [*map(copy_of, tape.nodes)], [*map(copy_of, tape.outputs + watched)])
+
+
+def _rounding_nodes(tape: Tape) -> list[Node]:
     def source(node: Node) -> Node:
         return node.args[0] if node.op is operator.getitem else node
 

@@ -11,11 +11,11 @@ from .tape import Node, op_name, picked_operands
 Range = tuple[float, float]
 _ANY, _POSITIVE, _UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 _OF_FUNCTION = (
-    dict.fromkeys("exp softplus abs sqrt rsqrt".split(), _POSITIVE)
+    dict.fromkeys("softplus abs sqrt rsqrt".split(), _POSITIVE)
     | dict.fromkeys("sigmoid special_ndtr igamma igammac".split(), _UNIT)
     | {"erf": (-1.0, 1.0), "tanh": (-1.0, 1.0), "erfc": (0.0, 2.0), "expm1": (-1.0, math.inf)}
 )
-_KEEP_POSITIVE = {"div", "reciprocal", "sum", "prod", "pow"}
+_KEEP_POSITIVE = {"div", "reciprocal", "sum", "mean", "prod", "pow"}
 _DEEPEST = 40  # operations back from the one asked about
 
 
@@ -40,11 +40,16 @@ class Ranges:
 
     def _of_node(self, node: Node, depth: int) -> Range:
         name = op_name(node.op)
+        if name == "exp":
+            return 0.0, 1.0 if self.of(node.args[0], depth)[1] <= 0 else math.inf
         if node.kwargs or name in _OF_FUNCTION:
             return _OF_FUNCTION.get(name, _ANY)
         if operands := picked_operands(node):
             lows, highs = zip(*(self.of(item, depth) for item in operands), strict=True)
             return min(lows), max(highs)
+        if name == "constant_pad_nd":
+            (low, high), filler = self.of(node.args[0], depth), (*node.args, 0)[2]
+            return min(low, filler), max(high, filler)
         if name in _KEEP_POSITIVE:
             signed = node.args[: 2 if name == "div" else 1]
             return _POSITIVE if all(self.of(x, depth)[0] >= 0 for x in signed) else _ANY

@@ -120,7 +120,7 @@ class Recorder(DispatchMode):
             return self._apply(op, args, kwargs)  # for promotion to work out, with its own epsilon
         if not self.literal and (not varies or name in _SHAPE_ONLY):
             out = op(*args, **kwargs)
-            if self._is_promotable and name not in _SHAPE_ONLY:
+            if self._is_promotable and (name not in _SHAPE_ONLY or "full" in name):
                 self.memory.shadows.note(op, args, kwargs, out)
             return out
         if not varies and op.is_view and name != "expand":

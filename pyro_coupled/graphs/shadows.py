@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..torch_internals import address
+from .epsilons import translated
 from .source import author
-from .tape import flatten, substitute
+from .tape import flatten, op_name, substitute
 
+_FILLED = {"full", "full_like", "new_full"}
 _SHADOW = "pyro_coupled_shadow"  # an attribute of a constant on a tape
 
 
@@ -46,8 +48,14 @@ class Shadows:
     def note(self, op: Any, args: Any, kwargs: Any, out: Any) -> None:
         """`out` has just been worked out from constants."""
         results = [*flatten(out)]
-        is_rounded = any(map(_is_single, results)) and any(map(_is_single, flatten(args)))
-        if not is_rounded or op.is_view or not author():
+        if not any(map(_is_single, results)) or op.is_view:
+            return
+        if op_name(op) in _FILLED:  # of which only the number matters, if it is an epsilon
+            number = next(x for x in reversed(args) if not isinstance(x, Tensor))
+            if (wide := translated(number, torch.float32, torch.float64)) != number and author():
+                self._known[address(out)] = out, torch.full_like(out, wide, dtype=torch.float64)
+            return
+        if not any(map(_is_single, flatten(args))) or not author():
             return
         args, kwargs = substitute((args, kwargs), self._widened)
         for result, exact in zip(results, flatten(op(*args, **kwargs)), strict=True):

@@ -6,6 +6,7 @@ through arithmetic with constants until it meets a function whose tails it knows
 """
 
 import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import torch
@@ -27,23 +28,24 @@ _CDFS = {
     "tanh": (LogForms.log_sigmoid, -1, 1, 2),
 }
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0}
+_LOW_FLOOR = 1e-6  # as a share of its range; a cdf that is lifted by more has digits enough
 _DEEPEST = 40  # operations back from a log
 
 
 class _Wanted(NamedTuple):
-    """log(a + b v)"""
+    """log(a + b v). The numbers are exact, so that 1 does not absorb a floor of 1e-30."""
 
-    a: float
-    b: float
-    is_clamped: bool = False  # by a library, to keep a probability off 0 and 1
+    a: Fraction = Fraction(0)
+    b: Fraction = Fraction(1)
+    is_clamped: bool = False  # so that the log of zero, or of less, is that of the least float
 
-    def of(self, shift: float, factor: float) -> "_Wanted":
+    def of(self, shift: float | Fraction, factor: float | Fraction) -> "_Wanted":
         """The same in terms of u, where v = shift + factor u."""
-        return self._replace(a=self.a + self.b * shift, b=self.b * factor)
+        return self._replace(a=self.a + self.b * Fraction(shift), b=self.b * Fraction(factor))
 
     @property
     def plain(self) -> "_Wanted":
-        return self._replace(a=0, b=1)
+        return _Wanted(is_clamped=self.is_clamped)
 
 
 def _number(item: Any) -> float | None:
@@ -53,7 +55,7 @@ def _number(item: Any) -> float | None:
     return float(item) if isinstance(item, int | float) and math.isfinite(item) else None
 
 
-def _as_affine(node: Node) -> tuple[Any, float, float] | None:
+def _as_affine(node: Node) -> tuple[Any, float, float | Fraction] | None:
     """u, shift and factor, if `node` is shift + factor u."""
     name, args = op_name(node.op), node.args
     if name == "neg":
@@ -65,10 +67,17 @@ def _as_affine(node: Node) -> tuple[Any, float, float] | None:
     first, second = map(_number, args)
     if second is not None and (second or name != "div"):
         forms = {"add": (second, 1.0), "sub": (-second, 1.0), "mul": (0.0, second)}
-        return args[0], *(forms[name] if name in forms else (0.0, 1 / second))
+        return args[0], *(forms[name] if name in forms else (0.0, 1 / Fraction(second)))
     if first is not None and name != "div":
         return args[1], *{"add": (first, 1.0), "sub": (first, -1.0), "mul": (0.0, first)}[name]
     return None
+
+
+def _normalises(node: Node) -> bool:
+    """Whether a library divides probabilities by their sum. It takes none that is negative."""
+    part, whole = node.args
+    is_sum = isinstance(whole, Node) and op_name(whole.op) == "sum" and whole.args[0] is part
+    return is_sum and op_name(node.op) == "div" and bool(node.author)
 
 
 def _is_sign(item: Any, depth: int = 0) -> bool:
@@ -107,12 +116,22 @@ class _Rewriting:
             self._coordinates.add(node)
         elif name in _CDFS or name == "exp":
             self._vanishing.update(() if parents <= self._coordinates else [node])
-        elif picks or name in ("mul", "div", "neg", "add", "sub", "rsub", "sum"):
+        elif picks or name in (
+            "mul",
+            "div",
+            "neg",
+            "add",
+            "sub",
+            "rsub",
+            "sum",
+            "mean",
+            "constant_pad_nd",
+        ):
             self._vanishing.update([node] if parents & self._vanishing else ())
 
     def _stable(self, node: Node) -> Value | None:
         name, forms = op_name(node.op), self._forms
-        wanted = _Wanted(1 if name.endswith("1p") or name.endswith("1py") else 0, 1)
+        wanted = _Wanted().of(name.endswith(("1p", "1py")), 1)
         if (
             node.dtype != self._dtype
             or len(node.args) == 2
@@ -154,6 +173,10 @@ class _Rewriting:
             return self._picked(node, operands, wanted)
         if name in CLAMPS and node.author and self._are_epsilons(args[1:]):
             return self._log(args[0], wanted._replace(is_clamped=True))
+        if name in CLAMPS:
+            return self._bounded(node, wanted)
+        if name == "constant_pad_nd":
+            return self._padded(node, wanted)
         if name in _CDFS:
             log_cdf, low, high, factor = _CDFS[name]
             return self._of_cdf(log_cdf, args[0], factor, wanted.of(low, high - low))
@@ -163,9 +186,9 @@ class _Rewriting:
             upper = self._forms.like(node, aten.igammac.default, *args)
             return self._scaled(self._forms.log(upper, wanted.is_clamped), wanted.a)
         for first, second in (args, args[::-1]) if name == "mul" else ():
-            sign, shift, factor = isinstance(first, Node) and _as_affine(first) or (first, 0, 1)
+            sign, shift, multiple = isinstance(first, Node) and _as_affine(first) or (first, 0, 1)
             if shift == 0 and _is_sign(sign):
-                return self._signed(sign, second, wanted.of(0, factor))
+                return self._signed(sign, second, wanted.of(0, multiple))
         if name == "reciprocal" and wanted.a == -wanted.b > 0:
             return self._scaled(self._odds(args[0], wanted), wanted.a)
         if name == "sub" and len(args) == 2 and wanted.a == 0:
@@ -180,7 +203,7 @@ class _Rewriting:
         limits = None, info.tiny, info.eps, 1 - info.eps
         return all(not isinstance(bound, Value) and bound in limits for bound in bounds)
 
-    def _scaled(self, log: Value | None, factor: float) -> Value | None:
+    def _scaled(self, log: Value | None, factor: float | Fraction) -> Value | None:
         return None if log is None else self._forms.affine(log, math.log(factor), 1)
 
     def _picked(self, node: Node, operands: list[Value], wanted: _Wanted) -> Any:
@@ -189,11 +212,49 @@ class _Rewriting:
         logs = {id(item): self._any_log(item, wanted) for item in operands}
         return self._forms.like(node, node.op, *substitute(node.args, lambda x: logs.get(id(x), x)))
 
+    def _log_at(self, value: float, wanted: _Wanted) -> float:
+        inner = wanted.of(value, 1).a
+        if inner > 0:
+            return math.log(inner)
+        return (
+            self._forms.log_of_zero(wanted.is_clamped)
+            if inner == 0 or wanted.is_clamped
+            else math.nan
+        )
+
+    def _padded(self, node: Node, wanted: _Wanted) -> Value | None:
+        source, widths, *rest = node.args
+        log, filler = self._log(source, wanted), _number(rest[0] if rest else 0)
+        if log is None or filler is None:
+            return None
+        return self._forms.like(node, node.op, log, widths, self._log_at(filler, wanted))
+
+    def _bounded(self, node: Node, wanted: _Wanted) -> Value | None:
+        """A clamp of the user's own stays, as a clamp of the log."""
+        source, *bounds = node.args
+        bounds = [None, *bounds] if op_name(node.op) == "clamp_max" else [*bounds, None][:2]
+        if any(isinstance(x, Value) or x is not None and _number(x) is None for x in bounds):
+            return None
+        logs = [None if x is None else self._log_at(x, wanted) for x in bounds]
+        low, high = logs if wanted.b > 0 else logs[::-1]
+        has_floor = low is not None and low >= self._forms.log_of_zero(True)
+        is_in_order = None in bounds or bounds[0] <= bounds[1]
+        if not has_floor or not is_in_order or high != high:
+            return None
+        log = self._log(source, wanted._replace(is_clamped=True))
+        return None if log is None else self._forms.each(aten.clamp.default, log, low, high)
+
     def _of_cdf(self, log_cdf: Any, z: Value, factor: float, wanted: _Wanted) -> Value | None:
-        a, b, _ = wanted
-        if a == 0 and b > 0:
-            return self._scaled(log_cdf(self._forms, z, factor), b)
-        return self._scaled(log_cdf(self._forms, z, -factor), a) if a == -b > 0 else None
+        floor, rise = min(wanted.a, wanted.a + wanted.b), abs(wanted.b)
+        if not 0 <= floor < _LOW_FLOOR * rise:
+            return None
+        log = self._forms.affine(
+            log_cdf(self._forms, z, factor if wanted.b > 0 else -factor), math.log(rise), 1
+        )
+        if floor == 0:
+            return log
+        excess = self._forms.softplus(self._forms.affine(log, -math.log(floor), 1))
+        return self._scaled(excess, floor)
 
     def _of_exp(self, z: Value, wanted: _Wanted) -> Value | None:
         (a, b, is_clamped), forms = wanted, self._forms
@@ -215,7 +276,7 @@ class _Rewriting:
         if all(self._log(other, each) is None for each in both):
             return None
         plus, minus = (self._any_log(other, each) for each in both)
-        zero = forms.log(torch.tensor(wanted.a, dtype=self._dtype, device="cpu"), wanted.is_clamped)
+        zero = self._log_at(0, wanted)
         rest = forms.where(forms.test(aten.lt.Scalar, sign, 0.0), minus, zero)
         return forms.where(forms.test(aten.gt.Scalar, sign, 0.0), plus, rest)
 
@@ -228,15 +289,18 @@ class _Rewriting:
 
     def _difference(self, first: Value, second: Value, wanted: _Wanted) -> Value | None:
         """Of the two lower tails or of the two upper ones, whichever are the smaller."""
-        lowest = min(self._ranges.of(item)[0] for item in (first, second))
-        if not lowest >= -1 or not self._vanishing & {first, second}:
+        if not self._vanishing & {first, second}:
             return None
-        forms, upper = self._forms, wanted.plain.of(1, -1)
-        lower = wanted.plain.of(1 if lowest < 0 else 0, 1)  # `erf` begins at -1
-        pair = [self._any_log(item, lower) for item in (first, second)]
-        if any(self._log(item, upper) is not None for item in (first, second)):
-            other = [self._any_log(item, upper) for item in (second, first)]
-            # A value above 1 has NaN for the log of its upper tail, which is then not chosen.
+        forms, (lows, highs) = self._forms, zip(*map(self._ranges.of, (first, second)), strict=True)
+        # The log of what is out of range must be NaN, for that side not to be chosen.
+        lower, upper = _Wanted().of(min(lows) < 0, 1), _Wanted().of(1, -1)  # `erf` begins at -1
+        sides = [(lower, (first, second)), (upper, (second, first))]
+        if min(lows) < -1:  # only the upper tails are sure to have logs, if any are
+            sides = sides[1:] if max(highs) <= 1 else []
+        if not any(self._log(item, side) is not None for side, items in sides for item in items):
+            return None
+        pair, *others = ([self._any_log(item, side) for item in items] for side, items in sides)
+        for other in others:
             is_upper = forms.test(aten.lt.Tensor, forms.each(aten.maximum.default, *other), pair[0])
             pair = [forms.where(is_upper, *each) for each in zip(other, pair, strict=True)]
         return forms.log_difference(pair[0], pair[1], wanted.is_clamped)
@@ -250,15 +314,15 @@ class _Rewriting:
         if power and isinstance(args[0], Node) and signs[0]:
             log = self._log(args[0], wanted)
             return None if log is None else forms.affine(log, 0, power)
-        if name in ("sum", "prod") and signs[0] and args[0] in self._vanishing:
+        if name in ("sum", "mean", "prod") and signs[0] and args[0] in self._vanishing:
             log = self._log(args[0], wanted)
             return None if log is None else forms.reduced(node, log)
         if name not in ("mul", "div", "add") or len(operands) != 2 or len(args) != 2:
             return None
         if name == "add":
             is_valid = all(signs) and self._vanishing.issuperset(operands)
-        else:  # a library divides probabilities by their sum
-            is_valid = any(signs) or name == "div" and wanted.is_clamped
+        else:
+            is_valid = any(signs) or wanted.is_clamped and _normalises(node)
         if not is_valid or all(self._log(item, wanted) is None for item in operands):
             return None
         op = {"mul": aten.add.Tensor, "div": aten.sub.Tensor, "add": aten.logaddexp.default}[name]

@@ -1,5 +1,6 @@
 """Watching a function that has no tape, and so runs in its own dtype."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .epsilons import CLAMPS
-from .noise import rounds
+from .noise import rounds, seen_through
 from .source import author
 from .tape import flatten, op_name, substitute
 
@@ -38,8 +39,10 @@ class Intermediates(TorchFunctionMode):
         self._found: dict[int, Tensor] = {}  # by identity, since a call may return its argument
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if rounds(op_name(func) or getattr(func, "__name__", "")):
+        name = op_name(func) or getattr(func, "__name__", "")
+        call = partial(seen_through, func) if name in CLAMPS and args else func
+        result = call(*args, **(kwargs or {}))
+        if rounds(name):
             self._found |= {id(x): x for x in flatten(result) if isinstance(x, Tensor)}
         return result
 

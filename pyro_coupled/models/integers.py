@@ -14,11 +14,16 @@ _WIDE = (torch.int32, torch.int64, torch.float64)
 _EVERY_INTEGER, _EVERY_DOUBLE = 2**24, 2**53  # up to these fits in single and in double precision
 
 
+def _is_count(number: float) -> bool:
+    """A float of few digits, such as 1e12, is more likely the scale of a vague prior."""
+    is_meant = isinstance(number, int) or number.is_integer() and float(f"{number:.7g}") != number
+    return is_meant and _EVERY_INTEGER < abs(number) < _EVERY_DOUBLE
+
+
 def _large_integers(source: Any) -> Tensor | None:
     if not isinstance(source, Tensor):
         numbers = [*flatten(source)]
-        are_large = all(type(n) is int for n in numbers) and numbers
-        are_large = are_large and max(map(abs, numbers)) > _EVERY_INTEGER
+        are_large = all(type(n) in (int, float) for n in numbers) and any(map(_is_count, numbers))
         return torch.tensor(source, dtype=torch.float64) if are_large else None
     if (
         source.dtype not in _WIDE

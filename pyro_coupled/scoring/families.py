@@ -67,12 +67,23 @@ def _poisson(fn: Any, k: Tensor) -> Tensor:
     return k.xlogy(rate) - rate - (k + 1).lgamma()
 
 
+def _trials(fn: Any, odds: _Odds, k: Tensor, n: Tensor | float) -> Tensor:
+    """The log of a chance may be huge, and must not cancel. A given logit is cheaper to use."""
+    if _was_given_probs(fn):
+        return k * odds.log_p + (n - k) * odds.log_q
+    return k * odds.logit + n * odds.log_q
+
+
+def _bernoulli(fn: Any, k: Tensor) -> Tensor:
+    return _trials(fn, _odds(fn), k, 1.0)
+
+
 def _binomial(fn: Any, k: Tensor) -> Tensor:
     n, odds = fn.total_count.double(), _odds(fn)
     if has_huge_counts(n, k):
         return gamma.log_multinomial([Share(k, odds.log_p), Share(n - k, odds.log_q)], over_items)
     ways = (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
-    return k * odds.logit + n * odds.log_q + ways
+    return _trials(fn, odds, k, n) + ways
 
 
 def _multinomial(fn: Any, counts: Tensor) -> Tensor:
@@ -187,6 +198,7 @@ def _multivariate_student_t(fn: Any, x: Tensor) -> Tensor:
 
 # By the `log_prob` that each replaces, so that a subclass with one of its own keeps it.
 _FORMULAS: dict[Any, Callable[[Any, Tensor], Tensor]] = {
+    td.Bernoulli.log_prob: _bernoulli,
     td.Poisson.log_prob: _poisson,
     dist.Poisson.log_prob: _poisson,
     td.Binomial.log_prob: _binomial,
@@ -231,7 +243,8 @@ def _changes(fn: Any) -> dict[str, Any]:
     if _is_customised(fn):
         return {}
     kind: Any = type(fn)
-    if kind.log_prob in _FORMULAS:
+    has_sound_formula = kind.log_prob is td.Bernoulli.log_prob and not _was_given_probs(fn)
+    if kind.log_prob in _FORMULAS and not has_sound_formula:
         return {"__class__": _with_formula(kind)}
     if isinstance(fn, (*_BINARY, td.Categorical)) and _was_given_probs(fn):
         logits = _odds(fn).logit if isinstance(fn, _BINARY) else _log_of_probs(fn)

@@ -204,6 +204,36 @@ def _keyed(symmetry: Symmetry, centre: Tensor, sds: Tensor) -> Symmetry | None:
     return replace(symmetry, key_columns=columns[used.cpu()], key_weights=key_weights)
 
 
+def _whole(target: Target) -> ModelTarget | None:
+    """The model behind `target`, if it can be folded."""
+    if not isinstance(target, ModelTarget) or target.whole_tape is None:
+        return None
+    if target.num_continuous < target.dim:
+        return None
+    return target.whole if isinstance(target, ReducedTarget) else target
+
+
+def better_orders(target: Target, modes: Tensor) -> Tensor:
+    """Relabellings of the first mode that sort a site, and are higher than any of the `modes`.
+
+    A penalty on disorder favours one labelling in thousands, which no search would come upon.
+    """
+    modes, whole = modes.to(target.probes), _whole(target)
+    images = [modes[:0]]
+    for each in _candidates(whole) if whole else ():
+        for row in _plain_rows(each)[:_MOST_AXES] if each.permuted and each.size > 2 else ():
+            order = modes[0, row].argsort().to(modes)
+            changes = Relabelling(torch.stack([order, order.flip(0)]), order.new_ones(2, each.size))
+            images.append(torch.vmap(partial(each.applied, modes[0]))(changes))
+    points = torch.cat(images)
+    if len(points) == 0:
+        return points
+    heights = target.log_p(points)
+    return points[heights.argmax(), None][
+        heights.max()[None] > target.log_p(modes).max() + _NEAR_COPY
+    ]
+
+
 def _are_many(target: Target, modes: Tensor) -> bool:
     return len(modes) >= (2 if target.dim > _MANY_COORDINATES else _MANY_MODES)
 
@@ -215,18 +245,15 @@ def may_have_copies(target: Target, survey: Survey) -> bool:
 
 def folded(target: Target, modes: Tensor, sizes: Tensor) -> ReducedTarget | None:
     """With one labelling preferred, if the first of the `modes`, of those `sizes`, has copies."""
-    if not isinstance(target, ModelTarget) or target.whole_tape is None:
+    if (whole := _whole(target)) is None:
         return None
-    if target.num_continuous < target.dim:
-        return None
-    whole = target.whole if isinstance(target, ReducedTarget) else target
     best, sizes = modes[0].to(target.probes), sizes.to(target.probes)
     nearby = best + sizes * torch.randn(_JITTERS, target.dim).to(best)
     nearby = nearby[target.log_p(nearby).isfinite()]
     if len(nearby) < _JITTERS / 2:
         return None
     candidates = _candidates(whole)
-    found = _seemingly_exact(target, candidates, nearby[:3])
+    found = _seemingly_exact(target, candidates, torch.cat([nearby[:3], modes[1:].to(best)]))
     if _are_many(target, modes):
         found += [each for each in _near(target, candidates, best) if _keyed(each, best, sizes)]
     symmetries = [keyed for each in _independent(found) if (keyed := _keyed(each, best, sizes))]

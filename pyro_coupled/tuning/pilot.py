@@ -36,7 +36,7 @@ from .choose.starting import without_stiff_draws
 from .choose.trajectories import longest_trajectory
 from .choose.trials import Trials
 from .effort import Effort
-from .folding import folded, may_have_copies
+from .folding import better_orders, folded, may_have_copies
 from .meter import Meter
 from .options import Options
 from .relaxing import with_counts_relaxed
@@ -46,7 +46,7 @@ from .size.sizing import Plan, size
 from .size.work import Sizing
 from .summing import with_sums
 from .verify.joining import joining
-from .verify.verification import representatives, verify
+from .verify.verification import centres, representatives, verify
 
 _USUAL_EFFORT = Effort()
 _ATTEMPTS = 2
@@ -207,13 +207,16 @@ class Pilot:
             survey = self._search(target, starts)
         with self._stage("fold"):
             has_copies = may_have_copies(target, survey)
+            leads = better_orders(target, survey.points) if has_copies else given[:0]
+        if len(leads):
+            survey = self._search(target, leads, 1)
         if has_copies and (found := self._folded(target, survey.points, survey.sizes[0])):
             return found
         fitted, concerns = self._settled(target, survey, True)
         if not has_copies and fitted.geometry.num_modes > 1:  # which the search may not tell
             plain = fitted.unrescaled()
             sizes = conditional_sizes(plain.geometry.scale)
-            return self._folded(plain.target, representatives(plain), sizes) or (fitted, concerns)
+            return self._folded(plain.target, centres(plain), sizes) or (fitted, concerns)
         return fitted, concerns
 
     def _folded(

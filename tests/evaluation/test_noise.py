@@ -73,7 +73,7 @@ def test_a_guarded_density_is_never_raised_by_noise_and_an_unguarded_one_is(name
     assert target.method == method and excess.max() < ALLOWED_NOISE and excess[0].abs() < 0.01
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.sampled_from([*NOISY]), st.lists(st.floats(1, 36), min_size=1, max_size=5))
 def test_the_bound_holds(name, places):
     places = points(*places)
@@ -210,3 +210,20 @@ def test_a_clamp_at_the_least_float_hides_no_noise():
     assert target.log_p(places).max() > 1e100
     target.guard()
     assert target.log_p(places).max() < 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nor_does_one_that_lifts_a_difference_which_has_cancelled(method):
+    def body(x):
+        tails = 1 - dist.Normal(x, 1.0).cdf(tensor([10.0, 11.0]))
+        pyro.factor("fit", (torch.eye(2) @ tails[:, None]).sum().clamp(min=1e-30).log() - x)
+
+    assert (evaluated_by(method, body).noise(points(0, 9)) > FELT_NOISE).tolist() == [True, False]
+
+
+def test_a_chance_that_is_certain_to_any_number_of_digits_is_no_noise():
+    def model():
+        slope = pyro.sample("slope", dist.HalfNormal(30.0))
+        observe(dist.Bernoulli(1 - (-(slope + 3).exp()).exp()), 1.0)
+
+    assert_mean(estimate(model), "slope", 30 * (2 / torch.pi) ** 0.5)

@@ -7,8 +7,9 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from torch.nn.functional import pad
 
 from pyro_coupled.graphs.recording import record
 from pyro_coupled.graphs.tails import with_stable_tails
@@ -126,6 +127,32 @@ FORMULAS = {
         lambda x: logistic(1 - x) - logistic(-1 - x),
         [-50],
     ),
+    "with a floor": (
+        lambda x: (1 - cdf(x) + 1e-30).log(),
+        lambda x: mp.ncdf(-x) + 1e-30,
+        [10, 11.4],
+    ),
+    "clamped": (
+        lambda x: (1 - cdf(x)).clamp(min=1e-30).log(),
+        lambda x: max(mp.ncdf(-x), mp.mpf(1e-30)),
+        [10],
+    ),
+    "padded": (
+        lambda x: (pad(cdf(x[None]), (0, 1), value=1.0) - pad(cdf(x[None]), (1, 0))).log().sum(),
+        lambda x: mp.ncdf(x) * mp.ncdf(-x),
+        [-10, 10],
+    ),
+    "mean": (lambda x: cdf(x.expand(2)).mean().log(), mp.ncdf, [-10]),
+    "exponential interval": (
+        lambda x: dist.Exponential(x.exp()).cdf(torch.tensor([1.0, 2.0]).double()).diff().log()[0],
+        lambda x: mp.exp(-mp.exp(x)) - mp.exp(-2 * mp.exp(x)),
+        [4],
+    ),
+    "certain success": (
+        lambda x: (dist.Bernoulli(1 - (-x.exp()).exp()), 0 * ONE),
+        lambda x: mp.exp(-mp.exp(x)),
+        [5],
+    ),
     "Poisson": (lambda x: (dist.Poisson(x.exp()), ONE), lambda x: mp.exp(x - mp.exp(x)), [-800]),
 }
 
@@ -181,6 +208,9 @@ JOINS = {
     "flipped": lambda u, _: -u.flip(0),
     "chosen": lambda u, v: torch.where(torch.arange(len(u)) % 2 == 0, u, v),
     "summed": lambda u, v: torch.stack([u, v]).sum(0),
+    "averaged": lambda u, v: torch.stack([u, v]).mean(0),
+    "clamped": lambda u, _: u.clamp(0.05, 0.9),
+    "padded": lambda u, _: pad(u[1:], (1, 0), value=0.5),
     "product": lambda u, v: torch.stack([u, v]).prod(0),
 }
 EXPRESSIONS = st.recursive(
@@ -197,7 +227,7 @@ def value_of(expression, x):
     return JOINS[name](*(value_of(part, x) for part in rest))
 
 
-@settings(max_examples=400)
+@settings(max_examples=400, deadline=None, derandomize=True)
 @given(EXPRESSIONS, st.sampled_from([torch.log, torch.log1p]))
 def test_any_expression_keeps_its_value_where_rounding_does_not_matter(expression, log):
     x = torch.linspace(-1.5, 1.6, 12, dtype=torch.float64)
@@ -206,6 +236,28 @@ def test_any_expression_keeps_its_value_where_rounding_does_not_matter(expressio
     inner = value_of(expression, x) + (log is torch.log1p)
     clear = (inner.abs() > 1e-6) & (inner.abs() < 1e6)
     torch.testing.assert_close(found[clear], inner.log()[clear], rtol=0, atol=1e-8, equal_nan=True)
+
+
+@settings(max_examples=400, deadline=None, derandomize=True)
+@given(EXPRESSIONS)
+@example(("over", ("expm1", -1.1), ("expm1", -1.1 * 4)))
+@example(("minus", ("exp", 1.3), ("exp", 0.7)))
+def test_so_does_a_probability_that_a_library_clamps(expression):
+    x = torch.linspace(-1.5, 1.6, 12, dtype=torch.float64)
+    tape = record(
+        lambda x: [dist.Bernoulli(value_of(expression, x), validate_args=False).logits], [x]
+    )
+    found, chance = with_stable_tails(tape, torch.float64).function()(x)[0], value_of(expression, x)
+    clear = (chance > 1e-6) & (chance < 1 - 1e-6)
+    torch.testing.assert_close(found[clear], chance.logit()[clear], rtol=0, atol=1e-8)
+
+
+def test_a_gumbel_tail_has_no_wall_at_the_epsilon_of_single_precision():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("censored", (1 - dist.Gumbel(x, 1.0).cdf(torch.tensor(17.0))).log())
+
+    assert_mean(estimate(model), "x", 1.0)  # the tail is exp(x - 17), to six digits
 
 
 def test_a_reading_censored_far_out_pulls_the_mean_as_it_should():

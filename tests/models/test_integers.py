@@ -14,6 +14,7 @@ SUCCESSES = torch.tensor([TRIALS - FAILURES])
 WAYS = {
     "tensor": lambda x: (dist.Binomial(torch.tensor([TRIALS]), logits=x), SUCCESSES),
     "Python int": lambda x: (dist.Binomial(TRIALS, logits=x), SUCCESSES),
+    "Python float": lambda x: (dist.Binomial(float(TRIALS), logits=x), SUCCESSES),
     "array": lambda x: (dist.Binomial(TRIALS, logits=x), SUCCESSES.numpy()),
     "cast by the user": lambda x: (
         dist.Binomial(torch.tensor([TRIALS], dtype=torch.float32), logits=x),

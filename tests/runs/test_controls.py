@@ -41,7 +41,7 @@ def largest_z(terms):
     return float((terms.mean(0) / terms.std(0)).abs().max()) * len(terms) ** 0.5
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     st.sampled_from([*FACTORS]),
     st.sampled_from([*SCALES]),

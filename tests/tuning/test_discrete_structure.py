@@ -327,3 +327,29 @@ def test_a_weak_anchor_leaves_two_signs_that_are_weighed_in_many_dimensions():
     assert abs(free) < 0.9  # which either mode alone would exceed
     assert_mean(result, "free", free)
     assert_mean(result, "anchor", anchor)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_symmetry_of_one_mode_alone_loses_no_other(seed):
+    def model():
+        parts = dist.Normal(
+            torch.tensor([[0.0], [5.0]]).expand(2, 8), torch.tensor([[1.0], [0.03]])
+        )
+        shares = dist.Categorical(torch.tensor([0.6, 0.4]))
+        pyro.sample("x", dist.MixtureSameFamily(shares, parts.to_event(1)))
+
+    result = pc.UnbiasedMCMC(model, precision=0.03, seed=seed, disable_progbar=True).run()
+    assert result.settings.symmetric_sites == ()
+    assert_mean(result, "x", 2.0)
+
+
+@pytest.mark.filterwarnings("ignore:The search for modes did not finish")  # one start found it
+def test_a_penalty_on_disorder_finds_its_one_labelling_in_thousands():
+    places = 4.0 * torch.arange(8)
+
+    def model():
+        centre = pyro.sample("centre", dist.Normal(14.0, 1000.0).expand([8]).to_event(1))
+        pyro.factor("fit", -((centre.sort().values - places) / 0.3).square().sum() / 2)
+        pyro.factor("order", torch.where((centre.diff() > 0).all(), 0.0, -100.0))
+
+    assert_mean(estimate(model), "centre", places)

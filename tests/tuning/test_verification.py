@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 from dataclasses import replace
 
 import pyro
@@ -188,3 +189,28 @@ def test_the_progress_bar_names_each_stage_and_moves(monkeypatch):
     for stage in ("searching", "adapting", "verifying", "choosing", "sizing"):
         counts = {line.split(" steps")[0] for line in lines if line.startswith(f"Pilot, {stage}")}
         assert len(counts) > 1
+
+
+def test_the_shelf_that_a_vague_prior_leaves_in_a_neck_is_found_or_warned_of():
+    y, noise = torch.tensor([62.0, 25, -10, 20, -5, 0, 48, 33]), 12.0
+
+    def model():
+        variance = pyro.sample("variance", dist.InverseGamma(1e-3, 1e-3))
+        pyro.deterministic("log", variance.log())
+        centre = pyro.sample("centre", dist.Normal(0.0, 1e4))
+        with pyro.plate("groups", len(y)):
+            pyro.sample(
+                "y",
+                dist.Normal(pyro.sample("own", dist.Normal(centre, variance.sqrt())), noise),
+                obs=y,
+            )
+
+    logs = torch.linspace(-14, 30, 4001)
+    total, squares = logs.exp() + noise**2, (y - y.mean()).square().sum()
+    heights = -1e-3 * (logs + (-logs).exp()) - (len(y) - 1) / 2 * total.log() - squares / total / 2
+    assert 0.003 < heights.softmax(0)[logs < 2].sum() < 0.05
+    for seed in range(2):
+        with warnings.catch_warnings(action="ignore"):
+            result = pc.UnbiasedMCMC(model, sites=["log"], seed=seed, disable_progbar=True).run()
+        error = (result.mean["log"] - heights.softmax(0) @ logs).abs()
+        assert result.warnings or error < 4.5 * result.stderr["log"]

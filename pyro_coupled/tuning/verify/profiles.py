@@ -16,12 +16,13 @@ from ..search.curvature import hessian_seconds, laplace_roots
 from ..search.density import Density
 from ..search.optimiser import Optima, maximise, path_seconds
 from ..search.scans import site_sizes
-from .doubts import Doubt, plateau
+from .doubts import Doubt, missed_mass, plateau
 
 _VAGUE = 15.0  # the prior reaches this far beyond the draws; no ordinary prior on a log scale does
 _NONLINEAR, _SMALL_SITE = 0.2, 16
 _MOST_COORDINATES, _MOST_DRAWS, _SECONDS = 4, 256, 0.6
 _DISTANCES = (0.0, 3.0, 6.0, 9.0)  # beyond the draws' median; any further, differences are rounding
+_MARGIN = 0.25  # of the draws' range; chains may just not have got that far yet
 _LEVEL = 0.2  # nats lost between the last two distances, where even a Cauchy tail loses 0.8
 _TAIL_SHARE, _NEWTON_STEPS = 0.1, 2
 _DEEPEST = 200.0  # nats; under a flat prior any plateau is improper, but a deeper one is not traced
@@ -31,7 +32,7 @@ _QUARTILES, _ONE_SD = [0.25, 0.75], [0.16, 0.84]  # as levels of quantiles
 def _suspects(
     density: Density, geometry: Geometry, spread: Spread
 ) -> list[tuple[int, float, float]]:
-    """Coordinates, each with a direction and how far the prior reaches in it."""
+    """Coordinates with vague priors, each with a direction and how far the prior reaches in it."""
     draws = geometry.draws[:: math.ceil(len(geometry.draws) / _MOST_DRAWS)]
     middle = draws[:, : density.width].median(0).values
     place = int(_TAIL_SHARE * len(spread.knots))
@@ -56,7 +57,7 @@ def _suspects(
         (column, sign, float(extremes[side, column]))
         for column in columns
         for side, sign in enumerate((-1.0, 1.0))
-        if scores[column] > _NONLINEAR and is_vague[side, column]
+        if scores[column] > _NONLINEAR
     ]
 
 
@@ -68,6 +69,18 @@ def _polished(density: Density, optima: Optima, roots: Tensor) -> Tensor:
         best = best.maximum(heights)
         point = density.shifted(point, (roots @ (roots.mT @ slopes[..., None]))[..., 0])
     return best
+
+
+def _pull_of_the_unseen(seen: Tensor, places: Tensor, profile: Tensor, sd: float) -> float:
+    """The log of how many sds the mean moves by the mass at those `places` that no draw is near.
+
+    A vague prior on a scale leaves a long shelf in the neck, of little mass but far away.
+    """
+    low, high = seen.aminmax()
+    is_unseen = (places < low.lerp(high, -_MARGIN)) | (places > high.lerp(low, -_MARGIN))
+    masses = profile - profile[0] + math.log(_DISTANCES[1] / math.sqrt(math.tau) / sd)
+    pulls = masses + ((places - places[0]).abs() / sd).log()
+    return float(pulls[is_unseen].nan_to_num(-math.inf, -math.inf).logsumexp(0))
 
 
 def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list[Doubt]:
@@ -94,13 +107,18 @@ def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list
     profiles = (heights + torch.linalg.slogdet(roots)[1]).view(len(suspects), -1)
     doubts = []
     ends = optima.point.unflatten(0, (len(suspects), -1))[:, -1]
-    for (column, _, reach), profile, end in zip(suspects, profiles, ends, strict=True):
+    for (column, _, reach), places, profile, end in zip(
+        suspects, values, profiles, ends, strict=True
+    ):
         depth, loss = float(profile[0] - profile[-1]), float(profile[-2] - profile[-1])
         sd = float(draws[:, column].quantile(draws.new_tensor(_ONE_SD)).diff()) / 2
-        if abs(loss) < _LEVEL and depth < _DEEPEST and sd > 0:
+        site = density.target.coordinates.owner(column)
+        if abs(loss) < _LEVEL and depth < _DEEPEST and sd > 0 and reach > _VAGUE:
             share = 0.0 if spread.is_flat[column] else math.log(reach / sd) - depth
             # The little mass of so distant a plateau moves the mean by much.
             share += math.log(reach / sd) / 2
-            site = density.target.coordinates.owner(column)
             doubts.append(Doubt(plateau(site), share, place=end))
+        elif sd > 0:
+            share = _pull_of_the_unseen(draws[:, column], places, profile, sd)
+            doubts.append(Doubt(missed_mass(site), share, place=end))
     return doubts

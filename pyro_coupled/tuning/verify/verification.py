@@ -39,6 +39,13 @@ def representatives(fitted: Fitted) -> Tensor:
     return geometry.draws[rows]
 
 
+def centres(fitted: Fitted) -> Tensor:
+    """The mean of each mode's draws, the heaviest first."""
+    geometry = fitted.geometry
+    modes = geometry.shares.argsort(descending=True)[: geometry.num_modes]
+    return torch.stack([geometry.draws[geometry.labels == mode].mean(0) for mode in modes])
+
+
 def _lonely_mode(fitted: Fitted, spread: Spread) -> list[str]:
     """If a single start found a heavy mode, another may have been found by none."""
     geometry, target = fitted.geometry, fitted.target
