@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .arguments import check_count
-from .estimates.draws import Quantity, name_of
-from .reports.extras import require
-from .reports.labels import flattened, labels
-from .result import Numbers, Result
-from .runs.meeting import CoupledChains
+from .api.reports.extras import require
+from .api.reports.labels import flattened, labels
+from .api.result import Numbers, Result
+from .base.arguments import check_count
+from .estimator.estimates.draws import Quantity, name_of
+from .estimator.runs.meeting import CoupledChains
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import pyro
 import pytest
 
 import pyro_coupled as pc
-from pyro_coupled.randomness import seeded
+from pyro_coupled.base.randomness import seeded
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

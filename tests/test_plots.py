@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 import pyro_coupled as pc
 from pyro_coupled import plots
-from pyro_coupled.runs.meeting import CoupledChains
-from tests.estimates.exact import Refresh, from_draws, normals, short_run
+from pyro_coupled.estimator.runs.meeting import CoupledChains
+from tests.estimator.estimates.exact import Refresh, from_draws, normals, short_run
 
 
 @pytest.fixture

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled import storage
-from pyro_coupled.tuning.pilot import Pilot
+from pyro_coupled.base import storage
+from pyro_coupled.pilot.pilot import Pilot
+from tests.estimator.runs.cases import DATA, assert_same, init_mu, location, sampler, walk
 from tests.fixtures import (
     version_1,
     version_1_tuned,
@@ -20,7 +21,6 @@ from tests.fixtures import (
     version_2_reduced,
     version_3,
 )
-from tests.runs.cases import DATA, assert_same, init_mu, location, sampler, walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = FIXTURES / "result_version_1.npz"

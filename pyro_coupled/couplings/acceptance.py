@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..randomness import log_uniform_like, uniform_like
+from ..base.randomness import log_uniform_like, uniform_like
 from .maximal import log_excess
 from .proposal_pairs import Proposed
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arguments import check_count
-from ..proposals.members import Members, parameter_names
-from ..proposals.torch_laws import base_measure, recast
-from ..randomness import uniform_like
-from ..scoring.terms import unvalidated
+from ..base.arguments import check_count
+from ..base.randomness import uniform_like
+from ..model.scoring.terms import unvalidated
 from .maximal import maximal
+from .proposals.members import Members, parameter_names
+from .proposals.torch_laws import base_measure, recast
 
 
 def maximal_coupling(

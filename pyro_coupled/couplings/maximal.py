@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import batches
-from ..proposals.laws import Draw, Law
-from ..randomness import log_uniform_like
-from ..scales import Scale
+from ..base import batches
+from ..base.randomness import log_uniform_like
+from ..model.scales import Scale
+from .proposals.laws import Draw, Law
 
 _FIRST_ROUND = 512  # tries that cost no more than one, since the calls dominate
 _ROUND_NUMBERS = 2**22

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from ..proposals.laws import Gaussian, Law
-from ..randomness import log_uniform_like, normal_like
+from ..base.randomness import log_uniform_like, normal_like
 from .maximal import Mirror, maximal
+from .proposals.laws import Gaussian, Law
 
 _ROUNDING = 1e-3  # relative, of a log density that may be in single precision
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..graphs.cost import Cost
-from ..targets.model import ModelTarget
-from ..targets.target import Reading, State
+from ..model.targets.model import ModelTarget
+from ..model.targets.target import Reading, State
+from ..trace.batching.cost import Cost
 from .discrete import MOST_FUSED_CANDIDATES, Colour, candidates_of, log_conditionals, table_cost
 
 

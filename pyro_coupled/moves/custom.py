@@ -6,8 +6,8 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from ..graphs.cost import Cost, elementwise_cost
-from ..targets.target import State, Target
+from ..model.targets.target import State, Target
+from ..trace.batching.cost import Cost, elementwise_cost
 from .move import Block, Move, Report
 
 

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import batches
+from ..base import batches
+from ..base.errors import counted
+from ..base.randomness import log_uniform_like, normal_like, uniform_like
 from ..couplings.acceptance import log_acceptance
 from ..couplings.distributions import categorical, maximal_categoricals
 from ..couplings.proposal_pairs import meet_or_reflect
-from ..engine.fused import fused
-from ..errors import counted
-from ..graphs.cost import Cost, elementwise_cost
-from ..proposals.mixture import Mixture
-from ..randomness import log_uniform_like, normal_like, uniform_like
-from ..targets.model import ModelTarget
-from ..targets.target import State, zero_if_undefined
+from ..couplings.proposals.mixture import Mixture
+from ..model.targets.model import ModelTarget
+from ..model.targets.target import State, zero_if_undefined
+from ..native.fused import fused
+from ..trace.batching.cost import Cost, elementwise_cost
 from .move import Block, Move, Report
 
 MOST_FUSED_CANDIDATES = 48  # each is a call to record; with more, torch has large batches anyway

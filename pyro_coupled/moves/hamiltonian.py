@@ -7,15 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import batches
+from ..base import batches
+from ..base.randomness import log_uniform_like, normal_like, uniform_like
 from ..couplings.acceptance import log_acceptance
 from ..couplings.proposal_pairs import meet_or_reflect
-from ..engine.fused import fused
-from ..graphs.control import Count, repeat
-from ..graphs.cost import Cost, elementwise_cost
-from ..randomness import log_uniform_like, normal_like, uniform_like
-from ..scales import Covariance, Scale
-from ..targets.target import State, Target
+from ..model.scales import Covariance, Scale
+from ..model.targets.target import State, Target
+from ..native.fused import fused
+from ..trace.batching.cost import Cost, elementwise_cost
+from ..trace.recording.control import Count, repeat
 from .move import Block, Move, Report, for_each
 
 _DIVERGENCE = 1000.0

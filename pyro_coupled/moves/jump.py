@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import batches
+from ..base import batches
+from ..base.errors import counted
+from ..base.randomness import log_uniform_like, normal_like, uniform_like
 from ..couplings.acceptance import log_acceptance
 from ..couplings.proposal_pairs import meet_or_reflect
-from ..engine.fused import fused
-from ..errors import counted
-from ..graphs.cost import Cost, elementwise_cost
-from ..proposals.mixture import Mixture
-from ..randomness import log_uniform_like, normal_like, uniform_like
-from ..scales import Scale
-from ..targets.target import State, Target
+from ..couplings.proposals.mixture import Mixture
+from ..model.scales import Scale
+from ..model.targets.target import State, Target
+from ..native.fused import fused
+from ..trace.batching.cost import Cost, elementwise_cost
 from .hamiltonian import jitter_like
 from .move import Block, Move, Report, for_each
 

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import batches
-from ..targets.target import State
+from ..base import batches
+from ..model.targets.target import State
 from .custom import UsersMove
 from .move import Move, parts_of
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .. import batches
+from ..base import batches
+from ..base.randomness import log_uniform_like
 from ..couplings import proposal_pairs
 from ..couplings.acceptance import conditional_acceptance, coupled_decisions, log_acceptance
 from ..couplings.maximal import Mirror, maximal
 from ..couplings.proposal_pairs import ProposalCoupling, Proposed
-from ..engine.fused import fused
-from ..engine.tuned import Tuned
-from ..graphs.cost import Cost, elementwise_cost
-from ..proposals.gaussian import GaussianProposal, Proposal
-from ..proposals.laws import Draw, Gaussian, Law
-from ..randomness import log_uniform_like
-from ..targets.target import State, Target
+from ..couplings.proposals.gaussian import GaussianProposal, Proposal
+from ..couplings.proposals.laws import Draw, Gaussian, Law
+from ..model.targets.target import State, Target
+from ..native.fused import fused
+from ..native.tuned import Tuned
+from ..trace.batching.cost import Cost, elementwise_cost
 from .move import Block, Move, Report
 
 

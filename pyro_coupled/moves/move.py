@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import batches
-from ..engine.prices import fused_cost
-from ..engine.session import Reach, current
-from ..engine.tuned import Tuned
-from ..graphs.cost import Cost
-from ..targets.target import State, Target
+from ..base import batches
+from ..model.targets.target import State, Target
+from ..native.prices import fused_cost
+from ..native.session import Reach, current
+from ..native.tuned import Tuned
+from ..trace.batching.cost import Cost
 
 
 class Report(NamedTuple):

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import batches
-from ..graphs.cost import Cost, elementwise_cost
-from ..randomness import uniform_like
-from ..scales import Scale
-from ..targets.target import State, Target
+from ..base import batches
+from ..base.randomness import uniform_like
+from ..model.scales import Scale
+from ..model.targets.target import State, Target
+from ..trace.batching.cost import Cost, elementwise_cost
 from .move import Move, Report
 
 _CALLS = 300  # to pick the rows and put them back

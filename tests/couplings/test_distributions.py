@@ -10,7 +10,7 @@ from torch import tensor
 
 import pyro_coupled as pc
 from pyro_coupled.couplings.distributions import categorical, maximal_categoricals
-from pyro_coupled.proposals import members
+from pyro_coupled.couplings.proposals import members
 from tests.couplings.exact import (
     assert_law,
     assert_mean,

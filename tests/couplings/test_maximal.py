@@ -10,8 +10,8 @@ from scipy import stats
 import pyro_coupled as pc
 from pyro_coupled.couplings import maximal
 from pyro_coupled.couplings.maximal import Mirror, log_excess
-from pyro_coupled.proposals.laws import Draw, Gaussian
-from pyro_coupled.scales import Dense, Diagonal
+from pyro_coupled.couplings.proposals.laws import Draw, Gaussian
+from pyro_coupled.model.scales import Dense, Diagonal
 from tests.couplings.exact import assert_law, normal, seeded_float64  # noqa: F401
 
 QUICK = settings(derandomize=True, database=None, deadline=None, max_examples=60)

@@ -8,8 +8,8 @@ from pyro_coupled.couplings.proposal_pairs import (
     maximal_proposals,
     reflected_gaussians,
 )
-from pyro_coupled.proposals.laws import Gaussian
-from pyro_coupled.scales import Dense
+from pyro_coupled.couplings.proposals.laws import Gaussian
+from pyro_coupled.model.scales import Dense
 from tests.couplings.exact import (
     assert_law,
     assert_mean,

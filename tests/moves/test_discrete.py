@@ -7,14 +7,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_coupled.models.run import BoundModel
+from pyro_coupled.base.randomness import seeded
+from pyro_coupled.estimator.runs.compute import borrowed_process
+from pyro_coupled.model.flattening.run import BoundModel
+from pyro_coupled.model.targets.model import ModelTarget
 from pyro_coupled.moves import discrete
 from pyro_coupled.moves.discrete import DiscreteSweep, JointJump
-from pyro_coupled.randomness import seeded
-from pyro_coupled.runs.compute import borrowed_process
-from pyro_coupled.targets.model import ModelTarget
-from pyro_coupled.tuning.structure import colours, find_structure
-from tests.tuning.answers import assert_mean, estimate
+from pyro_coupled.pilot.structure import colours, find_structure
+from tests.pilot.answers import assert_mean, estimate
 
 CHAINS = 40_000
 

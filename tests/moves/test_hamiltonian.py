@@ -4,11 +4,11 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_coupled.model.scales import Dense, Diagonal
+from pyro_coupled.model.targets.densities import LogProbTarget
 from pyro_coupled.moves import hamiltonian
 from pyro_coupled.moves.hamiltonian import Hamiltonian
 from pyro_coupled.moves.move import Block
-from pyro_coupled.scales import Dense, Diagonal
-from pyro_coupled.targets.densities import LogProbTarget
 from tests.couplings.exact import (
     Z_LIMIT,
     assert_correlated_law,

@@ -2,13 +2,13 @@ import pytest
 import torch
 from torch.distributions import Normal
 
+from pyro_coupled.base.randomness import seeded
+from pyro_coupled.couplings.proposals.mixture import Mixture
+from pyro_coupled.estimator.runs.compute import borrowed_process
+from pyro_coupled.model.scales import Dense
+from pyro_coupled.model.targets.densities import LogProbTarget
 from pyro_coupled.moves.jump import JumpOrWalk
 from pyro_coupled.moves.move import Block
-from pyro_coupled.proposals.mixture import Mixture
-from pyro_coupled.randomness import seeded
-from pyro_coupled.runs.compute import borrowed_process
-from pyro_coupled.scales import Dense
-from pyro_coupled.targets.densities import LogProbTarget
 
 CHAINS = 50_000
 

@@ -7,8 +7,8 @@ import torch
 from torch import distributions as td
 
 import pyro_coupled as pc
+from pyro_coupled.api.kernels.kernel import states_at
 from pyro_coupled.couplings import maximal
-from pyro_coupled.kernels.kernel import states_at
 from pyro_coupled.moves import metropolis
 from tests.couplings.exact import (
     FIGURE_ONE,

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from pyro_coupled import batches
+from pyro_coupled.base import batches
+from pyro_coupled.model.scales import Diagonal
 from pyro_coupled.moves.outliers import ForOutliers, Outliers, misfit
-from pyro_coupled.scales import Diagonal
 from tests.couplings.exact import correlated, normal, quartic, rows, seeded_float64  # noqa: F401
 from tests.moves.test_hamiltonian import (
     assert_each_chain_has_the_law_of_step,

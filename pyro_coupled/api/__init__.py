@@ -1,0 +1,1 @@
+"""What users call and get: the sampler, the kernels, the result and its files."""

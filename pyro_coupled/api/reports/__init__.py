@@ -1,0 +1,1 @@
+"""The summary of a run, as text, HTML and a data frame."""

@@ -1,0 +1,1 @@
+"""Running lagged pairs, and turning them into unbiased estimates with error bars."""

@@ -1,0 +1,1 @@
+"""Lagged pairs in seeded blocks, here or on workers."""

@@ -1,1 +1,0 @@
-"""Recording a tensor function once, then replaying it batched or compiled."""

@@ -1,0 +1,1 @@
+"""Leaving less for the chains to do: sums, relaxed counts and folded symmetries."""

@@ -1,0 +1,111 @@
+"""How many steps must be averaged, and what those cannot show."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...estimator.estimates.floors import Floor, LightMode, rounding_error
+from ...estimator.estimates.measures import CENTRING_DRAWS
+from ...estimator.runs.starts import Starts
+from ...model.targets.target import State
+from ..choose.trials import Meeting
+from ..warmup.geometry import Fitted
+from .heavy_tails import without_variance
+from .light_modes import light_modes
+from .work import Sizing
+
+MARGIN = 1.05  # on a number of steps
+_FEWEST_SHRUNK = 4  # shrinking fewer estimates together gains nothing
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Of pilot chains near the posterior, kept every `stride` steps."""
+
+    states: list[State]
+    values: Tensor  # [steps, chains, p]: of the quantities, or their conditional means
+    variance: Tensor  # [p]: of a draw
+    is_heavy: Tensor  # [p]: which have no finite variance
+    stride: int
+
+    def steps_per_draw(self, series: Tensor) -> float:
+        """The steps that give as good a mean of `series` as one draw of the quantities would.
+
+        The largest of many noisy estimates is too large, so they are shrunk together (James and
+        Stein).
+        """
+        steps, chains, _ = series.shape
+        ratios = self.stride * steps * series.mean(0).var(0) / self.variance
+        logs = ratios[~self.is_heavy & ratios.isfinite() & (ratios > 0)].log()
+        if len(logs) == 0:
+            return 0.0
+        if len(logs) >= _FEWEST_SHRUNK:
+            logs = logs.mean().lerp(logs, (1 - 2 / (chains - 1) / logs.var()).clamp(min=0))
+        return float(logs.max().exp())
+
+
+@dataclass(frozen=True)
+class Needs:
+    centre: Tensor
+    steps: float  # for the precision, without control variates
+    floor: Floor
+    light_mode: LightMode | None
+    light_steps: float  # that light modes alone ask for the precision, whatever is done to the rest
+    trace: Trace | None  # unless the user has fixed the size of the run
+
+
+def _in_one_mode(fitted: Fitted | None, positions: Tensor) -> Tensor | slice:
+    """Rows to judge tails by, since a light mode or labelling looks like a long tail."""
+    if fitted is None:
+        return slice(None)
+    how = fitted.target.reparameterisation.reduction
+    tracked = sum(len(each.code_sizes) for each in how.symmetries) if how else 0
+    labels = positions[:, positions.shape[1] - tracked :]
+    if fitted.geometry.num_modes > 1:
+        if fitted.mixture is None:
+            return slice(0)
+        parts = fitted.mixture.log_parts(positions[:, : fitted.target.num_continuous])
+        labels = torch.cat([labels, parts.argmax(0)[:, None].to(labels)], 1)
+    if labels.shape[1] == 0:
+        return slice(None)
+    groups = labels.unique(dim=0, return_inverse=True)[1]
+    return groups == groups.mode().values
+
+
+def _traced(work: Sizing, meeting: Meeting, burn_in: int, with_grad: bool) -> Trace:
+    states, stride = work.trace(meeting, burn_in, with_grad)
+    readings = [work.quantities(state) for state in states]
+    values = torch.stack([reading.best.double() for reading in readings])
+    variance = values.var((0, 1))
+    if unseen := [reading.variance for reading in readings if reading.variance is not None]:
+        variance = variance + torch.cat(unseen).mean(0)
+    positions = torch.cat([state.position for state in states])
+    rows = _in_one_mode(work.fitted, positions)
+    is_heavy = without_variance(
+        work.move.target, work.quantities, positions[rows], values.flatten(0, 1)[rows]
+    )
+    return Trace(states, values, variance, is_heavy, stride)
+
+
+def needs_of(work: Sizing, meeting: Meeting, burn_in: int, for_controls: bool) -> Needs:
+    quantities, sample_size = work.quantities, work.options.effort.sample_size
+    if work.options.num_pairs is None or for_controls:
+        trace = _traced(work, meeting, burn_in, for_controls)
+        last, steps_per_draw = trace.states[-1], trace.steps_per_draw(trace.values)
+    else:
+        starts = Starts(pool=work.fitted.geometry.draws) if work.fitted else work.starts
+        trace, last, steps_per_draw = None, starts.states(work.move, CENTRING_DRAWS), 1.0
+    reading = quantities(last)
+    centre = reading.best.double().median(0).values.nan_to_num(0.0, 0.0, 0.0)
+    variance = trace.variance if trace else reading.draw.double().var(0)
+    is_whole = quantities.are_whole(reading.draw)
+    light = light_modes(work, centre, variance, is_whole)
+    share = (light.variance / (variance + light.variance)).nan_to_num(0.0)
+    light_steps = MARGIN * sample_size * float(share.masked_fill(is_whole, 0.0).max())
+    rounding = rounding_error(centre, variance.sqrt()).where(quantities.is_averaged, 0.0)
+    # A whole number may take a value that is never drawn, and that no conditional mean shows.
+    reach = (is_whole & ~quantities.is_exact).to(centre) * max(1.0, steps_per_draw)
+    floor = Floor(rounding, reach, light.variance)
+    steps = max(MARGIN * sample_size * steps_per_draw, light_steps)
+    return Needs(centre, steps, floor, light.lightest, light_steps, trace)

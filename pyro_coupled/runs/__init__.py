@@ -1,1 +1,0 @@
-"""Lagged pairs in blocks: stepping, workers and checkpoints."""

@@ -1,0 +1,1 @@
+"""What a tape proves about its function, at every point."""

@@ -1,0 +1,1 @@
+"""Running a tape for many chains in plain torch, and what that costs."""

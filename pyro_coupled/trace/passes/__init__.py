@@ -1,0 +1,1 @@
+"""Each turns a tape into an equivalent one."""

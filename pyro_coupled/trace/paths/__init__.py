@@ -1,0 +1,1 @@
+"""Functions that branch in Python."""

@@ -1,0 +1,1 @@
+"""Noting the tensor operations of one call, and who asked for each."""

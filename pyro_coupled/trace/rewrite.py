@@ -1,0 +1,38 @@
+"""The one loop by which a pass turns a tape into another."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from .tape import Node, Tape, substitute
+
+Emit = Callable[[Node], Node]
+
+
+class Rule(Protocol):
+    def __call__(self, old: Node, new: Node, emit: Emit, /) -> Node | Tensor | None:
+        """What stands for `old` from now on, or None for `new`.
+
+        `new` is `old` with its operands replaced by what stands for them. Any other node that the
+        rule makes goes through `emit`, after its operands.
+        """
+
+
+def rewrite(tape: Tape, rule: Rule) -> Tape:
+    """The new tape has the same inputs, and no node that its outputs do not need."""
+    copies: dict[Node, Node | Tensor] = {node: node for node in tape.inputs}
+    nodes: list[Node] = []
+
+    def emit(node: Node) -> Node:
+        nodes.append(node)
+        return node
+
+    def copy_of(item: Any) -> Any:
+        return copies[item] if isinstance(item, Node) else item
+
+    for old in tape.nodes:
+        new = emit(old.with_arguments(*substitute((old.args, old.kwargs), copy_of)))
+        replacement = rule(old, new, emit)
+        copies[old] = new if replacement is None else replacement
+    return Tape(tape.inputs, nodes, [*map(copy_of, tape.outputs)]).pruned()

@@ -1,1 +1,0 @@
-from tests.runs.conftest import double_by_default, in_small_blocks, local_processes  # noqa: F401

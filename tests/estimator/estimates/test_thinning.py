@@ -1,0 +1,58 @@
+"""The bounded sample that a run keeps by default."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import pyro_coupled as pc
+from pyro_coupled.estimator.estimates import thinning
+from pyro_coupled.estimator.estimates.weights import Schedule
+from tests.estimator.estimates.exact import Refresh, run_quietly, sampler
+from tests.estimator.runs.cases import DATA, assert_same, location, small_blocks
+
+
+@settings(max_examples=200, derandomize=True)
+@given(st.integers(2, 10**6), st.integers(0, 500), st.integers(1, 10**6))
+def test_it_fills_at_least_half_of_its_cap_and_stays_in_the_window(pairs, horizon, width):
+    kept = thinning.Thinning.bounded(pairs, Schedule(0, horizon, 1), width)
+    most = min(thinning.MOST_DRAWS, thinning.MOST_NUMBERS // width, pairs * (horizon + 1))
+    assert most / 2 <= kept.pairs * kept.steps <= most
+    assert (kept.steps - 1) * kept.stride <= horizon
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 6), st.integers(0, 25), st.integers(1, 30), st.integers(1, 400))
+def test_it_is_part_of_what_keeping_every_draw_gives(burn_in, extra, lag, most):
+    options = {"num_pairs": 36, "burn_in": burn_in, "horizon": burn_in + extra, "lag": lag}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(thinning, "MOST_DRAWS", most)
+        patch.setattr("pyro_coupled.api.mcmc.divide", small_blocks)
+        kept = thinning.Thinning.bounded(36, Schedule(burn_in, burn_in + extra, lag), 1)
+        some, every = (
+            run_quietly(sampler(Refresh(0.3), keep_draws=keep, **options)).get_samples(
+                group_by_chain=True
+            )["x"]
+            for keep in (None, True)
+        )
+    steps = extra - kept.stride * torch.arange(kept.steps).flip(0)
+    assert torch.equal(some, every[: kept.pairs, steps])
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_default_draws_follow_the_posterior_and_are_saved(jit_compile, tmp_path):
+    options = {"seed": 0, "num_pairs": 500, "jit_compile": jit_compile, "disable_progbar": True}
+    result = pc.UnbiasedMCMC(location, **options).run(DATA)
+    exact = stats.norm(DATA.sum() / 5, 5**-0.5)
+    chains = result.get_samples(group_by_chain=True)["mu"]
+    assert chains.shape == (500, 8)
+    for independent in chains.T:
+        assert stats.kstest(independent, exact.cdf).pvalue > 1e-4
+    assert stats.kstest(chains[:, 0] + 0.15, exact.cdf).pvalue < 1e-4
+    assert abs(exact.cdf(result.quantile("mu", 0.05)) - 0.05) < 4.5 * (0.05 * 0.95 / 500) ** 0.5
+    assert pc.to_arviz(result).posterior["mu"].shape == (4, 1000)
+    with pytest.raises(ValueError, match="keep_draws=True"):
+        result.cdf("mu", 0.0)
+    result.save(tmp_path / "result.npz")
+    assert_same(pc.Result.load(tmp_path / "result.npz"), result)

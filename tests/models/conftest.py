@@ -1,1 +1,0 @@
-from tests.targets.conftest import _own_params_and_seed  # noqa: F401
