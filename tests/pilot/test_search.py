@@ -94,7 +94,38 @@ def rare_switch():
     return model, "beta", (on - off + math.log(1e-9)).sigmoid() * fitted
 
 
-@pytest.mark.parametrize("case", [hum, bright_spot, two_thresholds, rare_switch])
+def rare_component():
+    """Its mode lies on no line through the other, since a second site follows it there."""
+
+    def model():
+        parts = (
+            dist.Categorical(torch.tensor([0.9997, 0.0003])),
+            dist.Normal(torch.tensor([0.0, 200.0]), 1.0),
+        )
+        x = pyro.sample("x", dist.MixtureSameFamily(*parts))
+        pyro.sample("y", dist.Normal(2 * x, 1.0))
+
+    return model, "y", 2 * 0.0003 * 200
+
+
+def far_beyond_the_prior():
+    """The main peak lies against a steep wall, so its own size is no guide to how far to look."""
+    grid = torch.linspace(-10, 110, 1_200_001)
+
+    def log_factor(x):
+        far = math.log(1e-3) - (x - 90).square() / 2 + x.square() / 2
+        return torch.logaddexp(torch.nn.functional.logsigmoid(900 * (x - 1)), far)
+
+    def model():
+        pyro.factor("shape", log_factor(pyro.sample("x", dist.Normal(0.0, 1.0))))
+
+    return model, "x", (log_factor(grid) - grid.square() / 2).softmax(0) @ grid
+
+
+CASES = [hum, bright_spot, two_thresholds, rare_switch, rare_component, far_beyond_the_prior]
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_the_mass_is_found(case):
     model, site, exact = case()
     assert_mean(estimate(model), site, exact)

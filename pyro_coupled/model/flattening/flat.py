@@ -1,7 +1,6 @@
 """A Pyro model written for one chain, as a density of a flat vector."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,9 +14,9 @@ from ..coordinates.centring import location_scale
 from ..coordinates.charts import Chart, Circle
 from ..coordinates.lattices import Integers
 from ..evaluation.one_chain import Names
-from ..scoring.flags import parameter_flags
 from ..scoring.terms import Term, always_true
-from ..scoring.wrappers import pad_right, peel, unrejected
+from ..scoring.wrappers import pad_right, peel
+from .priors import free_draws, free_guess, prior_draw, rare_draw
 from .run import BoundModel, Record, Supplied
 
 BOUNDS = "the bounds of "  # and a discrete site: the name of an output of the density
@@ -78,49 +77,12 @@ class Latent:
         return torch.cat([packed.new_full((1,), self.filler), packed])[places]
 
 
-def prior_draw(fn: Any, chart: Chart) -> Tensor | None:
-    if not all(
-        flag.all() for flag in parameter_flags(peel(fn).base)
-    ):  # a rejection sampler would not end
-        return None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return unrejected(fn).sample().detach().expand(chart.shape)
-    except (NotImplementedError, RuntimeError, ValueError):  # improper, or absurd parameters
-        return None
-
-
 def _example(fn: Any) -> Tensor:
     """A tensor with the dtype and device of a value of `fn`, when none can be drawn."""
     base = peel(fn).base
     found = [item for item in vars(base).values() if isinstance(item, Tensor)]
     like = next((item for item in found if item.is_floating_point()), torch.empty(0))
     return like.long() if isinstance(base, torch.distributions.Categorical) else like
-
-
-def _guess(chart: Chart, draw: Tensor | None, from_prior: bool) -> Tensor:
-    """Free coordinates: of a draw from the prior if wanted and usable, or else near the origin."""
-    free = 4 * torch.rand(chart.free_shape, dtype=torch.float64) - 2
-    if isinstance(chart, Integers):
-        free = free.round().minimum(chart.upper.cpu()).maximum(chart.lower.cpu())
-    if draw is None or not (from_prior or chart.discrete):
-        return free
-    try:
-        drawn = chart.inverse(draw.double() if chart.discrete else draw).to(free)
-    except torch.linalg.LinAlgError:
-        return free
-    return torch.where(drawn.isfinite(), drawn, free)
-
-
-def _free_draws(fn: Any, chart: Chart, count: int) -> Tensor | None:
-    """The coordinates of `count` draws, where both `fn` and `chart` can work in a batch."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            drawn = unrejected(fn).sample((count,)).detach()
-        free = chart.inverse(drawn.double() if chart.discrete else drawn)
-    except (NotImplementedError, RuntimeError, ValueError, TypeError, IndexError):
-        return None
-    return free.double().cpu() if free.shape == (count, *chart.free_shape) else None
 
 
 def _value(latent: Latent, chart: Chart, free: Tensor) -> Supplied:
@@ -143,6 +105,7 @@ class FlatModel:
         self.bound = bound
         self.latents: dict[str, Latent] = {}
         self.promised_bounds: dict[str, Tensor] = {}  # what moves assume of discrete sites
+        self.with_rare_choice: list[str] = []
         free: dict[str, Tensor] = {}
 
         def supply(name: str, fn: Any, chart: Chart) -> Supplied:
@@ -150,7 +113,9 @@ class FlatModel:
             like = _example(fn) if draw is None else draw
             kind = like.dtype, like.device, chart.discrete, type(chart)
             self.latents[name] = Latent(chart.shape, chart.free_shape, *kind)
-            free[name] = _guess(chart, draw, from_prior=False)
+            if draw is not None and rare_draw(fn, chart) is not None:
+                self.with_rare_choice.append(name)
+            free[name] = free_guess(chart, draw, from_prior=False)
             return _value(self.latents[name], chart, free[name])
 
         self.first = bound.run(supply)
@@ -254,12 +219,15 @@ class FlatModel:
                 others = others + defined.sum().to(like)
         return torch.cat([*(family.join(terms, like) for family in self._families), others])
 
-    def guess(self, from_prior: bool) -> Tensor:
+    def guess(self, from_prior: bool, rare: str | None = None) -> Tensor:
+        """The site `rare` makes its least likely choice, and those after it follow."""
         free = {}
 
         def choose(name: str, fn: Any, chart: Chart) -> Tensor:
             draw = prior_draw(fn, chart) if from_prior or chart.discrete else None
-            free[name] = self.latents[name].pack(_guess(chart, draw, from_prior))
+            if name == rare and draw is not None:
+                draw = rare_draw(fn, chart)
+            free[name] = self.latents[name].pack(free_guess(chart, draw, from_prior))
             return free[name]
 
         self._run(choose, scored=False)
@@ -276,10 +244,10 @@ class FlatModel:
             latent = self.latents[name]
             has_prior = chart.discrete or self.first.masks[name] is not False
             draw = prior_draw(fn, chart) if has_prior else None
-            joint[name] = latent.pack(_guess(chart, draw, from_prior=True))
+            joint[name] = latent.pack(free_guess(chart, draw, from_prior=True))
             others = joint[name] if draw is not None or chart.discrete else joint[name] * math.nan
             draws[name] = others.expand(count, -1)
-            if draw is not None and (free := _free_draws(fn, chart, count)) is not None:
+            if draw is not None and (free := free_draws(fn, chart, count)) is not None:
                 free = latent.pack_rows(free)
                 draws[name] = torch.where(free.isfinite(), free, others)
             return joint[name]

@@ -30,6 +30,7 @@ from .valid_points import valid_positions
 _ATTEMPTS = 100
 # A run of the model is slow, so each gives many draws of a site, for one value of its parents.
 _PRIOR_RUNS, _FEWEST_PRIOR_RUNS, _MANY_SITES = 4, 2, 50
+_RARE_SITES, _RARE_TRIES = 6, 12  # a wall may cut off most draws
 _DRAWS_PER_RUN, _PRIOR_NUMBERS = 64, 2**19
 _FIRST_POINTS, _GUESSES = 6, 32  # to audit the evaluator at; and to find valid ones among
 
@@ -122,7 +123,18 @@ class ModelTarget(Target):
         with torch.no_grad():
             found = [_until_defined(partial(self.model.prior_draws, count)) for _ in range(runs)]
         joint, draws = (torch.cat(part).to(self.probes) for part in zip(*found, strict=True))
-        return Spread.of(draws, joint, self.num_continuous)
+        names = self.model.with_rare_choice[:_RARE_SITES] if self.num_continuous else []
+        rare = torch.cat([joint[:0], *map(self._after_rare_choice, names)])
+        return Spread.of(draws, joint, self.num_continuous, rare)
+
+    def _after_rare_choice(self, site: str) -> Tensor:
+        """One position of positive density, or none."""
+        for _ in range(_RARE_TRIES):
+            with torch.no_grad():
+                point = _until_defined(partial(self.model.guess, True, site))[None].to(self.probes)
+            if self.log_p(point).isfinite():
+                return point
+        return point[:0]
 
     def _sites_with_moving_bounds(self, point: Tensor) -> set[str] | None:
         """On any path that is recorded. None if none can be."""

@@ -29,22 +29,23 @@ class Spread:
     values: Tensor  # [K', discrete coordinates]: draws
     joint: Tensor  # [R, d]: whole draws, which satisfy the supports that depend on other latents
     by_site: Tensor  # [K', continuous coordinates]: draws of whole sites; NaN with no prior
+    rare: Tensor  # [R', d]: whole draws, each after a choice that the prior seldom makes
 
     @classmethod
     def flat(cls, dim: int, like: Tensor) -> "Spread":
         knots = _flat_knots(_FLAT_KNOTS, like)[:, None].expand(-1, dim)
         is_flat, unknown = like.new_ones(dim, dtype=torch.bool), like.new_full((1, dim), torch.nan)
-        return cls(knots, is_flat, like.new_zeros(1, 0), box(1, dim, like), unknown)
+        return cls(knots, is_flat, like.new_zeros(1, 0), box(1, dim, like), unknown, unknown[:0])
 
     @classmethod
-    def of(cls, draws: Tensor, joint: Tensor, width: int) -> "Spread":
+    def of(cls, draws: Tensor, joint: Tensor, width: int, rare: Tensor) -> "Spread":
         """From [K, d] draws, which are NaN where a continuous coordinate has no prior."""
         knots = draws[:, :width].sort(0).values
         middle = knots[len(knots) // 2]
         knots[[0, -1]] += _WIDENING * (knots[[0, -1]] - middle)
         has_prior = knots.isfinite().all(0)
         knots = torch.where(has_prior, knots, _flat_knots(len(knots), knots)[:, None])
-        return cls(knots, ~has_prior, draws[:, width:], joint, draws[:, :width])
+        return cls(knots, ~has_prior, draws[:, width:], joint, draws[:, :width], rare)
 
     def quantiles(self, levels: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """[n, columns] values at as many `levels` in [0, 1)."""

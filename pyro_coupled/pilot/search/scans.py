@@ -14,6 +14,7 @@ from .density import Density
 _FEWEST_POINTS, _MOST_FIRST_POINTS = 12, 1024  # on a line
 _REFINEMENT = 8
 _NEARBY_SHARE, _NEARBY_REACH = 0.25, 7.0  # of the points lie within sinh(reach) sizes of the base
+_OUTSIDE_SHARE, _OUTSIDE_REACH = 0.06, 100.0  # and those within so many ranges of the prior
 _DIP = 1.0  # nats; a peak behind a shallower valley belongs to the same mode
 _POINTS_PER_PEAK = 32  # with fewer, narrower peaks may lie between the points
 _BEND = 1e-3  # the relative rise in slope that shows a line not to be concave
@@ -58,16 +59,19 @@ def dips(grid: Tensor, heights: Tensor, centre: Tensor) -> Tensor:
 
 
 def line_grid(spread: Spread, column: Tensor, centre: Tensor, size: Tensor, count: int) -> Tensor:
-    """Sorted points over the prior's range and around `centre`, one at random in each stratum."""
+    """Sorted points around `centre`, over the prior's range and beyond, one in each stratum."""
 
     def levels(number: int) -> Tensor:
         jitter = torch.rand(number, len(column), dtype=centre.dtype, device=centre.device)
         return (torch.arange(number).to(centre)[:, None] + jitter) / number
 
-    nearby = math.ceil(_NEARBY_SHARE * count)
+    nearby, outside = math.ceil(_NEARBY_SHARE * count), int(_OUTSIDE_SHARE * count)
     around = centre + size * (_NEARBY_REACH * (2 * levels(nearby) - 1)).sinh()
-    across = spread.quantiles(levels(count - nearby).to(spread.knots), column).to(centre)
-    return torch.cat([around, across]).T.sort(1).values
+    across = spread.quantiles(levels(count - nearby - outside).to(spread.knots), column).to(centre)
+    low, high = spread.knots[[0, -1]][:, column].to(centre)
+    sides = 2 * levels(outside) - 1
+    beyond = (low + high) / 2 + (high - low) / 2 * sides.sign() * _OUTSIDE_REACH ** sides.abs()
+    return torch.cat([around, across, beyond]).T.sort(1).values
 
 
 def _is_concave(grid: Tensor, heights: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ class _Search:
         # Height alone would favour narrow modes, so every other start is the first valid point.
         heights[::2] = heights[::2].clamp(max=-1e300)
         height, rival = heights.max(1)
-        return points[torch.arange(count), rival][height.isfinite()]
+        return torch.cat([points[torch.arange(count), rival][height.isfinite()], self.spread.rare])
 
     def _sweep(self, points: Tensor) -> Callable[[Tensor], Tensor] | None:
         if self._structure is None or not isinstance(self.target, ModelTarget):

@@ -261,13 +261,14 @@ class ReducedTarget(ModelTarget):
     def spread(self) -> Spread:
         if self._parts.has_spare:
             draws = torch.randn(_SPARE_DRAWS, 1).to(self.probes)
-            return Spread.of(draws, draws[:1], 1)
+            return Spread.of(draws, draws[:1], 1, draws[:0])
         whole = self.whole.spread()
         draws = self.reduced(torch.cat([whole.by_site, whole.values], 1))
         draws[:, self._unfolded_width : self.num_continuous].normal_()
         for column, size in enumerate(self._parts.code_sizes, -len(self._parts.code_sizes)):
             draws[:, column] = torch.randint_like(draws[:, column], size)
-        return Spread.of(draws, self.reduced(whole.joint), self.num_continuous)
+        joint, rare = self.reduced(whole.joint), self.reduced(whole.rare)
+        return Spread.of(draws, joint, self.num_continuous, rare)
 
     def discrete_range(self, points: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self.whole.discrete_range(self.whole.probes[:4])
