@@ -2,7 +2,8 @@
 
     recording ── promoted ── stable tails ─┬─ the reference, for audits
                                            └─ hoisted ── merged ── unbinds ── convolutions
-    which gives: the values; with autograd, their gradient and noise; and from that the rough one
+    which gives: the values; with autograd, their gradient and noise, with finite parts if need be;
+    and from that the rough gradient
 
 Each of those is then batched for plain torch, or lowered to native code.
 """
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .analyses.noise import discount, noise_in, watching
+from .passes.finite import with_finite_parts
 from .passes.hoisting import hoisted
 from .passes.merging import merged
 from .passes.rough import rough
@@ -59,6 +61,11 @@ class Derivatives(NamedTuple):
     slope: Any  # not yet masked by that, so that one pass over the data gives it and the density
     noise: Any = None
     discounted: Any = None  # the log density, guarded against that noise
+
+    def with_finite_parts(self) -> "Derivatives":
+        tape = with_finite_parts(self.tape, self.slope)
+        count = 2 if self.noise is None else 4
+        return Derivatives(tape, *tape.outputs[-1 - count : -1])
 
     def rough(self, device: torch.device) -> Tape:
         return rough(self.tape.pruned([self.slope]), device)

@@ -191,6 +191,12 @@ class Audited(Evaluator):
         self.forget_new_paths()
         self.audit(self.plain.examples)
 
+    def drop_undefined_slopes(self) -> None:
+        """From now on, part by part, where there is a tape. That costs some speed."""
+        self.plain.function = replace(self.plain.function, drops_undefined_slopes=True)
+        if isinstance(self.chosen, Traced):
+            self.chosen = self.chosen.with_finite_parts()
+
     def noise(self, points: Tensor) -> Tensor:
         """By point, a bound on the rounding error of the log density."""
         if isinstance(self.chosen, Traced):

@@ -27,6 +27,7 @@ class OneChain:
     is_guarded: bool = False  # whether "log_p" is to be lowered where it is rounding noise
     # Whether it is a model's own formulas, which may gain digits however they are evaluated.
     may_be_mended: bool = False
+    drops_undefined_slopes: bool = False  # part by part, which only a tape can
     noted: Names = ()  # more outputs, of which a recording only notes whether they are constant
 
     def __call__(self, point: Tensor, names: Names) -> list[Tensor]:

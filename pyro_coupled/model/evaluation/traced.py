@@ -98,12 +98,18 @@ class Traced(Evaluator):
         state = super().__getstate__() | left_out | {"_programs": dict[Names, Any]()}
         return {name: item for name, item in state.items() if name != "_watched"}
 
-    def guarded(self, is_guarded: bool = True) -> "Traced":
+    def _with(self, **changes: bool) -> "Traced":
         """A copy, since whatever was compiled is known by its evaluator."""
         other = copy.copy(self)
         vars(other).update(vars(self), _programs={}, _compiled=None)
-        other.function = replace(self.function, is_guarded=is_guarded)
+        other.function = replace(self.function, **changes)  # type: ignore[arg-type]
         return other
+
+    def guarded(self, is_guarded: bool = True) -> "Traced":
+        return self._with(is_guarded=is_guarded)
+
+    def with_finite_parts(self) -> "Traced":
+        return self._with(drops_undefined_slopes=True)
 
     def traced(self) -> "Traced":
         return self
@@ -117,10 +123,11 @@ class Traced(Evaluator):
     def tape(self, names: Names) -> Tape:
         """The one-chain tape of `names`. Where a check or a factorisation fails, log_p is -inf."""
         if names == ROUGH:
-            return self._differentiated.rough(self._example.device)
+            return self._mended(self._differentiated).rough(self._example.device)
         is_guarded = self.function.is_guarded and "log_p" in names and self.is_differentiable()
         more = self._differentiated if "grad" in names else None
         more = self._with_noise if is_guarded or "noise" in names else more
+        more = more and self._mended(more)
         whole = more.tape if more else self.promoted
         tape, sound = Tape(whole.inputs, [*whole.nodes], []), whole.outputs[len(self.names)]
         outputs = dict(zip(self.names, whole.outputs, strict=False))
@@ -130,6 +137,9 @@ class Traced(Evaluator):
         if more:
             outputs |= {"grad": _unless(tape, more.defined, more.slope, 0.0), "noise": more.noise}
         return tape.pruned([outputs[name] for name in names])
+
+    def _mended(self, found: Derivatives) -> Derivatives:
+        return found.with_finite_parts() if self.function.drops_undefined_slopes else found
 
     @cached_property
     def _differentiated(self) -> Derivatives:

@@ -148,12 +148,16 @@ class Target(ABC):
         width = self.num_continuous
         if self.noisy or width == 0:
             return False
-        # At a draw from a vague prior, values have rounded and differences are noise.
-        points = self.probes[self.log_p(self.probes[:8]).argsort(descending=True)[:3]]
         try:
-            grad = self.evaluator(points, self._names(True))[1]
+            log_p, grad, *_ = self.evaluator(self.probes[:8], self._names(True))
+            if grad[log_p.isfinite()].isnan().any() and isinstance(self.evaluator, Audited):
+                self.evaluator.drop_undefined_slopes()
+                log_p, grad, *_ = self.evaluator(self.probes[:8], self._names(True))
         except (Exception, Untraceable):  # no derivative; any fault of the user's shows without it
             return False
+        # At a draw from a vague prior, values have rounded and differences are noise.
+        best = zero_if_undefined(log_p).argsort(descending=True)[:3]
+        points, grad = self.probes[best], grad[best]
         # One direction along the gradient's largest parts, one along its smallest.
         wave = torch.arange(width).to(grad).mul(_GOLDEN_ANGLE).cos()
         signs = wave.sign() + wave  # irregular, and near zero for no coordinate
