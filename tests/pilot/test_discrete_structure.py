@@ -353,3 +353,43 @@ def test_a_penalty_on_disorder_finds_its_one_labelling_in_thousands():
         pyro.factor("order", torch.where((centre.diff() > 0).all(), 0.0, -100.0))
 
     assert_mean(estimate(model), "centre", places)
+
+
+def test_indicators_within_indicators_are_summed_out():
+    seen = torch.zeros(20, 9)
+    seen[:12] = dist.Binomial(4, 0.5).sample((12, 9)) * (torch.rand(12, 9) < 0.4)
+
+    def model():
+        share = pyro.sample("share", dist.Beta(2.0, 2.0))
+        with pyro.plate("species", 20, dim=-2):
+            exists = pyro.sample("exists", dist.Bernoulli(share))
+            with pyro.plate("places", 9, dim=-1):
+                is_there = pyro.sample("is_there", dist.Bernoulli(0.2))
+                pyro.sample("seen", dist.Binomial(4, 0.5 * exists * is_there), obs=seen)
+
+    grid, unseen = torch.linspace(0, 1, 2001), int((seen == 0).all(1).sum())
+    missed = (0.8 + 0.2 * 0.5**4) ** 9
+    weights = grid ** (21 - unseen) * (1 - grid) * (1 - grid + grid * missed) ** unseen
+    result = estimate(model)
+    assert "200 discrete values summed out" in result.settings.kernel
+    assert_mean(result, "share", weights @ grid / weights.sum())
+
+
+@pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
+def test_a_switch_that_no_slope_turns_on_is_found_within_a_sum():
+    design, noise = torch.randn(20, 40, 6), 31 * torch.randn(20, 40)
+    y = torch.cat([design[:1] @ torch.full((6,), 15.0) + noise[:1] / 31, noise[1:]])
+
+    def model():
+        with pyro.plate("groups", 20):
+            on = pyro.sample("on", dist.Bernoulli(0.2))[:, None]
+            beta = pyro.sample("beta", dist.Normal(9.0, 8.0).expand([6]).to_event(1))
+            mean = on * (design * beta[:, None]).sum(2)
+            pyro.sample("y", dist.Normal(mean, 31 - 30 * on).to_event(1), obs=y)
+
+    covariance = torch.eye(40) + 64 * design @ design.mT
+    on = dist.MultivariateNormal(9 * design.sum(2), covariance).log_prob(y)
+    chances = (on - dist.Normal(0.0, 31.0).log_prob(y).sum(1) + math.log(0.25)).sigmoid()
+    result = estimate(model)
+    assert chances[0] > 0.99 and "20 discrete values summed out" in result.settings.kernel
+    assert ((result.mean["on"] - chances).abs() < Z_LIMIT * result.stderr["on"]).all()

@@ -17,7 +17,7 @@ GAPPY = PLACES.where(PLACES != 0.5, math.nan)
 FORMULAS = {
     "a power of zero": lambda a, b: 1 / (1 + (DOSES / a) ** -b),
     "a root that is left out": lambda a, b: torch.where(
-        DOSES > a / 100, b * (DOSES - a / 100).sqrt(), 0.0
+        a / 100 < DOSES, b * (DOSES - a / 100).sqrt(), 0.0
     ),
     "a distance of zero": lambda a, b: (
         (((PLACES[:, None] - PLACES) / torch.stack([a, b])) ** 2).sum(-1).sqrt()

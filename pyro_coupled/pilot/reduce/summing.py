@@ -17,7 +17,7 @@ from ...trace.analyses.dependence import Dependence
 # Runs of the model for one density. Many elements repay more, since Gibbs updates would hold the
 # continuous latents back, and need as many runs.
 _RUNS, _RUNS_FOR_MANY, _MANY = 16, 512, 8
-_SWITCH_DEGREES = 4.0  # times as many terms as most discrete coordinates enter
+_SWITCH_DEGREES = 8  # terms; a label enters those of its own row alone
 _MOST_OPERATIONS = 40_000  # to record
 
 
@@ -34,6 +34,13 @@ def _degrees(found: Dependence, num_terms: int) -> Tensor:
     terms = torch.from_numpy(found.sets[:num_terms]).bincount(minlength=int(found.sets.max()) + 1)
     degrees = terms.new_zeros(len(found.everywhere)).index_add(0, owners, terms[sets])
     return degrees.masked_fill(torch.from_numpy(found.everywhere), num_terms)
+
+
+def switches(target: ModelTarget) -> Tensor:
+    """The discrete coordinates that enter many terms, and so may turn on many continuous ones."""
+    found = target.dependence()
+    assert found is not None
+    return (_degrees(found, target.model.terms.size + 1) > _SWITCH_DEGREES).nonzero()[:, 0]
 
 
 def _entanglement(found: Dependence, sizes: Tensor) -> Tensor:
@@ -58,11 +65,6 @@ def with_sums(target: Target) -> Target:
     num_terms, operations = sum(lengths), len(tape.nodes)
     lower, upper = (bound.cpu() for bound in target.discrete_range(target.probes[:4]))
     is_finite = (upper - lower < _RUNS_FOR_MANY) & ~torch.from_numpy(guarded(found, num_terms))
-    if target.num_continuous:
-        # A switch may turn on many continuous latents. The search tries its values, and could not
-        # find them in a sum.
-        degrees = _degrees(found, num_terms).double()
-        is_finite = is_finite & (degrees <= _SWITCH_DEGREES * degrees.median())
     sizes = (upper - lower + 1).where(is_finite, 0).long()
     while sizes.count_nonzero() >= (_MANY if target.num_continuous else 1):
         most = _RUNS_FOR_MANY if sizes.count_nonzero() >= _MANY else _RUNS

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...model.targets.reduced.target import ReducedTarget
+from ..meter import Meter
+from ..reduce.summing import switches
 from ..search.density import Density
 from ..search.optimiser import mass_noise, maximise, path_seconds
 from ..warmup.geometry import Fitted
@@ -69,22 +72,17 @@ def _doubts(density: Density, points: Tensor, bases: Tensor, shares: Tensor) -> 
     return doubts
 
 
-def by_switching(fitted: Fitted, density: Density, frozen: Tensor) -> list[Doubt]:
-    """Change one coordinate, and fit the continuous ones to it. A switch may turn on many."""
+def _switched(density: Density, draws: Tensor, bounds: Tensor, ranked: Tensor) -> list[Doubt]:
+    """Change one of the `ranked` discrete coordinates, and fit the continuous ones to it."""
     count = min(_MOST_SWITCHES, int(_SWITCH_SECONDS / path_seconds(density)))
-    structure, draws = fitted.geometry.structure, fitted.geometry.draws.double()
-    if structure is None or not density.width or count == 0:
+    if not density.width or count == 0:
         return []
-    # Those that enter the most terms come first.
-    degrees = structure["edges"][:, 0].bincount(minlength=len(structure["lower"]))[frozen]
-    ranked = frozen[(degrees + torch.rand_like(degrees.double())).argsort(descending=True)]
     chosen = ranked[torch.arange(_MOST_SCREENED, device=ranked.device) % min(len(ranked), count)]
     base, rows = draws[len(draws) // 2], torch.arange(len(chosen), device=chosen.device)
     points, places = base.repeat(len(chosen), 1), density.width + chosen
-    bounds = structure["lower"][chosen], structure["upper"][chosen]
-    points[rows, places] = _other_values(
-        base[places], *bounds, torch.zeros_like(rows, dtype=torch.bool)
-    )
+    never = torch.zeros_like(rows, dtype=torch.bool)
+    lower, upper = bounds[:, chosen]
+    points[rows, places] = _other_values(base[places], lower, upper, never)
     points, columns = points.unique(dim=0), density.width + ranked[:count]
     is_new = _is_new(points[:, columns], draws[:, columns])
     points = points[is_new & density.remote_heights(points).isfinite()]
@@ -97,6 +95,37 @@ def by_switching(fitted: Fitted, density: Density, frozen: Tensor) -> list[Doubt
     is_blocked = shares > heights[1:] - heights[0] + mass_noise(density.width)
     leads = optima.point[1:][is_blocked]
     return _doubts(density, leads, base.expand_as(leads), shares[is_blocked])
+
+
+def by_switching(fitted: Fitted, density: Density, frozen: Tensor) -> list[Doubt]:
+    """A switch may turn on many continuous latents. Those that enter the most terms come first."""
+    structure = fitted.geometry.structure
+    assert structure is not None
+    bounds = torch.stack([structure["lower"], structure["upper"]])
+    degrees = structure["edges"][:, 0].bincount(minlength=bounds.shape[1])[frozen]
+    ranked = frozen[(degrees + torch.rand_like(degrees.double())).argsort(descending=True)]
+    return _switched(density, fitted.geometry.draws.double(), bounds, ranked)
+
+
+def by_summed_switches(fitted: Fitted, meter: Meter) -> list[Doubt]:
+    """The same in the whole model, since no slope leads to a term that is negligible in a sum."""
+    target, draws = fitted.target, fitted.geometry.draws
+    if not isinstance(target, ReducedTarget) or not target.whole.num_continuous:
+        return []
+    whole, own = target.whole, switches(target.whole)
+    if not len(own := own[target.reduction.sizes.cpu()[own] > 0].to(draws.device)):
+        return []
+    draws = target.whole_draws(draws[:: math.ceil(len(draws) / _CHAINS)])
+    values = draws[:, whole.num_continuous + own]
+    if not len(frozen := own[(values == values[0]).all(0)]):
+        return []
+    bounds = torch.stack(whole.discrete_range(draws[:1]))
+    doubts = _switched(Density(whole, meter), draws, bounds, frozen[torch.randperm(len(frozen))])
+    return [
+        doubt._replace(lead=target.reduced(doubt.lead[None])[0])
+        for doubt in doubts
+        if doubt.lead is not None
+    ]
 
 
 def _groups(edges: Tensor, frozen: Tensor, size: int, count: int) -> Tensor:

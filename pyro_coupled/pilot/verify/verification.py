@@ -17,7 +17,7 @@ from ..search.survey import unfinished
 from ..warmup.geometry import Fitted
 from ..warmup.preconditioner import marginal_sizes
 from .doubts import WORTH_A_SEARCH, WORTH_A_WARNING, Doubt
-from .frozen import by_joint_changes, by_switching, frozen_columns
+from .frozen import by_joint_changes, by_summed_switches, by_switching, frozen_columns
 from .lines import along_lines
 from .profiles import along_profiles
 
@@ -69,6 +69,7 @@ def verify(fitted: Fitted, spread: Spread, meter: Meter) -> Verdict:
         doubts += along_lines(density, geometry, spread) + along_profiles(density, geometry, spread)
     if fitted.sweep and len(frozen := frozen_columns(fitted, density)):
         doubts += by_switching(fitted, density, frozen) + by_joint_changes(fitted, density, frozen)
+    doubts += by_summed_switches(fitted, meter)
     if places := [d.place for d in doubts if d.place is not None and d.log_share > WORTH_A_SEARCH]:
         refuse_noise(target, torch.stack(places[:_MOST_LEADS]))
     doubts.sort(key=lambda doubt: -doubt.log_share)

@@ -148,7 +148,7 @@ class ReducedTarget(ModelTarget):
         self.whole, self.summation, self._parts = whole, summation, _Reduced(whole, how, summation)
         self.model, self.sites, self.latent = whole.model, whole.sites, whole.latent
         self.reparameterisation = replace(whole.reparameterisation, reduction=how)
-        self.concerns, parts = whole.concerns, self._parts
+        self.reduction, self.concerns, parts = how, whole.concerns, self._parts
         self.discrete_sites, self.is_summed_out = whole.discrete_sites, parts.has_spare
         self._unfolded_width = whole.num_continuous + len(parts.relaxed) + int(parts.has_spare)
         self.num_continuous = self._unfolded_width + parts.num_lots
@@ -300,14 +300,14 @@ class ReducedTarget(ModelTarget):
         self.whole.guard()
         super().guard()
 
-    def _whole_draws(self, points: Tensor) -> Tensor:
+    def whole_draws(self, points: Tensor) -> Tensor:
         with seeded(0):
             draws = self.read(points).draw[:, : self.sites.only(self.latent).size]
         positions = self.whole.positions_of(draws)
         return positions[positions.isfinite().all(1)]
 
     def noisiest_site(self, point: Tensor) -> str | None:
-        positions = self._whole_draws(point[None])
+        positions = self.whole_draws(point[None])
         return self.whole.noisiest_site(positions[0]) if len(positions) else None
 
     def audit(self, points: Tensor) -> None:
@@ -315,7 +315,7 @@ class ReducedTarget(ModelTarget):
         self.evaluator.audit(points)
         with seeded(0):
             self._reader.audit(self._with_uniforms(points))
-        if len(positions := self._whole_draws(points)):
+        if len(positions := self.whole_draws(points)):
             self.whole.audit(positions)
 
 
