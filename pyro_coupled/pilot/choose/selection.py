@@ -75,7 +75,8 @@ class BestMoves:
             return Choice(has_jump=has_jump)
         seldom_diverges = fitted.geometry.divergence_rate < _MOST_DIVERGENCES
         stay = _LONGEST_STAY + _STAY_PER_COORDINATE * block.size
-        if rate > _GOOD_RATE and seldom_diverges and fitted.geometry.largest_weight < stay:
+        is_covered = block.size < _MANY_COORDINATES and fitted.geometry.largest_weight < stay
+        if rate > _GOOD_RATE and seldom_diverges and is_covered:
             # One density evaluation for much of an independent draw: no gradient move comes near.
             return Choice(2 / block.size**0.5, _MOSTLY_JUMPS)
         is_small = block.size < _FEW_COORDINATES and rate > _HIGH_RATE
