@@ -213,7 +213,7 @@ def test_a_result_with_a_bounded_sample_opens_whole():
     "name, words, site, exact",
     [
         ("labelled", ["10 discrete values summed out"], "size", math.sqrt(2 / math.pi)),
-        ("skewed", ["for outliers", "to meet, then"], "x", version_2_reduced.SHAPES),
+        ("skewed", ["HMC"], "x", version_2_reduced.SHAPES),
     ],
 )
 def test_a_checkpoint_resumes_with_all_that_its_pilot_chose(

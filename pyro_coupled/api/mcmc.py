@@ -1,50 +1,34 @@
-"""The front door, which connects a model, the pilot, the pairs and the result."""
+"""The front door, which checks what is asked for."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from tqdm.auto import tqdm
 
 from ..base.arguments import check_callable, check_choice, check_count, check_positive
 from ..base.devices import has_float64
-from ..base.errors import NoMeetingError, ReliabilityWarning, warn
-from ..base.layout import Layout
+from ..base.errors import ReliabilityWarning, warn
 from ..base.randomness import derive_seed, fresh_seed, seeded
 from ..base.storage import PathLike
-from ..estimator.estimates.record import PairRecord
-from ..estimator.estimates.reliability import concerns, slow_joining, unvisited
-from ..estimator.runs.blocks import Block, divide
-from ..estimator.runs.collect import collect
 from ..estimator.runs.compute import borrowed_process
-from ..estimator.runs.failure import with_advice
-from ..estimator.runs.jit import warn_uncompiled
-from ..estimator.runs.job import Job
 from ..estimator.runs.memory import check_fits
 from ..estimator.runs.poisson import asymptotic_variances
 from ..estimator.runs.starts import Init
 from ..estimator.runs.workers import is_dask_client
 from ..model.targets.functions import SiteFunction
-from ..model.targets.target import Target
 from ..moves.custom import CoupledKernel
-from ..moves.marginals import marginal_concerns, pairs_to_test
-from ..pilot.meter import Meter
+from ..pilot.limits import Limits
 from ..pilot.options import Options
-from ..pilot.pilot import Pilot, Tuned, unverified_draws
-from ..pilot.rounding import noise_at_ends
-from ..pilot.size.sizing import Plan
-from .checkpoints.folder import Checkpoint, Overtaken
-from .checkpoints.request import describe
-from .checkpoints.tuning import recalled_tuning, stored_tuning
+from .checkpoints.folder import Overtaken
 from .kernels.composite import Automatic, as_kernel
-from .kernels.kernel import Blueprint, Kernel
-from .kernels.source import Context, Source
-from .reports.settings import Settings
+from .kernels.kernel import Kernel
+from .kernels.source import Source
 from .result import AsymptoticVariance, Result, against_plain_chain
+from .run import Finished, Request, run
 
 _VARIANCE_NUMBERS = 2**23  # of the draws that one batch of `asymptotic_variance` keeps
 
@@ -68,23 +52,6 @@ def _checked_device(device: torch.device | str | None) -> torch.device | None:
             "device unset: a model whose tensors are there runs on the CPU."
         )
     return found
-
-
-def _without_padding(record: PairRecord, layout: Layout, target: Target) -> PairRecord:
-    """NaN for the masked-out entries of latents, whose placeholders are no estimate."""
-    replicates = layout.split(record.replicates)
-    for name, padding in target.placeholders().items():
-        if name in replicates:
-            replicates[name].masked_fill_(padding.to(target.device), torch.nan)
-    return record
-
-
-def _tested_kernel(job: Job, plan: Plan, seed: int) -> list[str]:
-    if not (count := pairs_to_test(job.move, plan.num_pairs * plan.schedule.horizon)):
-        return []
-    with seeded(derive_seed(seed, "marginals")):
-        x, y = (job.starts.states(job.move, min(count, job.slots)) for _ in range(2))
-        return marginal_concerns(job.move, x, y)
 
 
 class UnbiasedMCMC:
@@ -141,7 +108,7 @@ class UnbiasedMCMC:
         device: torch.device | str | None = None,
         disable_progbar: bool = False,
     ) -> None:
-        self._kernel = _kernel_of(model_or_kernel)
+        kernel = _kernel_of(model_or_kernel)
         check_positive("precision", precision)
         counts = {"num_pairs": (num_pairs, 2), "burn_in": (burn_in, 0), "horizon": (horizon, 0)}
         counts |= {"lag": (lag, 1), "max_steps": (max_steps, 1), "seed": (seed, 0)}
@@ -163,8 +130,8 @@ class UnbiasedMCMC:
         if not is_dask_client(workers):
             check_count("workers (unless a distributed.Client)", workers, 1)
         whole = {name: None if value is None else int(value) for name, (value, _) in counts.items()}
-        self._seed = whole.pop("seed")
-        self._options = Options(
+        seed = whole.pop("seed")
+        options = Options(
             precision=float(precision),
             sites=None if sites is None else list(sites),
             keep_draws=bool(keep_draws),
@@ -175,143 +142,24 @@ class UnbiasedMCMC:
         )
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}")
-        self._functions, self._init, self._workers = dict(functions or {}), init, workers
-        self._checkpoint, self._device = checkpoint, _checked_device(device)
-        self._disable_progbar = disable_progbar
-        self._last: tuple[Job, Result] | None = None
+        where = workers, checkpoint, _checked_device(device)
+        self._request = Request(
+            kernel, options, dict(functions or {}), init, seed, *where, disable_progbar
+        )
+        self._last: Finished | None = None
 
     def run(self, *args: Any, **kwargs: Any) -> Result:
         """Run the pilot, then the pairs. The arguments go to the model."""
+        request = self._request
         # Drawn even on resuming, so that the caller's later draws are the same.
-        seed = fresh_seed() if self._seed is None else self._seed
-        with suppress(Overtaken):
-            return self._run(seed, args, kwargs)
-        return self._run(seed, args, kwargs)  # which resumes the run that filled the folder first
-
-    def _run(self, seed: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Result:
-        checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        if self._seed is None and checkpoint and checkpoint.seed is not None:
-            seed = checkpoint.seed
-        options = self._options
-        with tqdm(desc="Pilot", unit=" steps", disable=self._disable_progbar) as progress:
-            pilot = Pilot(seed, self._init, options.effort, options.jit_compile, Meter(progress))
-            with borrowed_process():
-                tuned, request, plan = self._tune(pilot, args, kwargs, checkpoint)
-            try:
-                with borrowed_process():
-                    job, plan, blocks = self._prepare(pilot, tuned, plan, request, checkpoint)
-                    early = _tested_kernel(job, plan, seed)
-                for doubt in early:
-                    warn(doubt, ReliabilityWarning)
-                progress.unit = " pairs"
-                progress.set_description("Pairs", refresh=False)
-                record = collect(job, blocks, plan.aim, seed, self._workers, checkpoint, progress)
-            except NoMeetingError as error:
-                with borrowed_process():
-                    draws = unverified_draws(tuned)
-                raise with_advice(error, isinstance(self._kernel, Automatic), draws) from None
-        if job.jit.failure:
-            warn_uncompiled(job.jit.failure)
-        with borrowed_process():
-            result = self._result(tuned, plan, job, record, seed, early)
-        self._last = job, result
-        for doubt in result.warnings[len(early) :]:
+        seed = fresh_seed() if request.seed is None else request.seed
+        try:
+            self._last = run(request, seed, args, kwargs)
+        except Overtaken:  # so this resumes the run that filled the folder first
+            self._last = run(request, seed, args, kwargs)
+        for doubt in self._last.unsaid:
             warn(doubt, ReliabilityWarning)
-        return result
-
-    def _result(
-        self, tuned: Tuned, plan: Plan, job: Job, record: PairRecord, seed: int, early: list[str]
-    ) -> Result:
-        target, layout, schedule = tuned.target, job.quantities.layout, job.schedule
-        precision = None if self._options.num_pairs else self._options.precision
-        settings = Settings(
-            kernel=f"{job.kernel}{target.reparameterisation}",
-            evaluation=target.method,
-            compiled=job.jit.enabled,
-            num_pairs=len(record.replicates),
-            precision=precision,
-            max_steps=job.max_steps,
-            seed=seed,
-            control_variates=job.controls is not None,
-            symmetric_sites=target.reparameterisation.symmetric_sites,
-            **asdict(schedule),
-        )
-        coverage = tuned.findings.concerns + slow_joining(
-            record, schedule, tuned.findings.joining_steps
-        )
-        steps = len(record.replicates) * schedule.length
-        noise = [] if record.ends is None else noise_at_ends(target, record.ends)
-        record = record._replace(floor=plan.floor.at(steps) if plan.floor else None, ends=None)
-        doubts = [
-            *early,
-            *target.concerns,
-            *dict.fromkeys(coverage + noise),
-            *unvisited(plan.light_mode, steps),
-            *concerns(record, schedule, precision, layout, plan.heavy, job.quantities.is_averaged),
-        ]
-        record = _without_padding(record, layout, target)
-        if record.sample is not None:  # as in stored blocks, even if none is wanted now
-            sample = record.sample[: job.thinning.pairs] if job.thinning else None
-            record = record._replace(sample=sample)
-        return Result(record, layout, target.latent, [*self._functions], settings, doubts, coverage)
-
-    def _tune(
-        self,
-        pilot: Pilot,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        checkpoint: Checkpoint | None,
-    ) -> tuple[Tuned, dict[str, Any], Plan | None]:
-        """The tuned kernel and the request; and the plan, if a checkpoint holds one."""
-        kernel = Blueprint.of(self._kernel)
-        if kernel.source.is_opaque and self._init is None:
-            raise ValueError("init is needed with a kernel of your own")
-        request = describe(kernel, self._functions, args, kwargs) if checkpoint else {}
-        with seeded(derive_seed(pilot.seed, "shapes")):
-            starts = self._init(2) if self._init else None
-        target = kernel.target(Context(args, kwargs, starts, self._device))
-        self._check_fits(target)
-        request |= asdict(self._options) | {
-            "seed": pilot.seed,
-            "init": self._init is not None,
-            "device": target.device.type,
-            "model": [[name, [*shape]] for name, shape in target.sites.shapes.items()],
-            "dimension": target.dim,
-        }
-        parts = kernel.parts(target)
-        if checkpoint and (found := recalled_tuning(checkpoint, request, target, parts)):
-            return pilot.resume(found.target, parts, found.findings), request, found.plan
-        return pilot.tune(target, parts), request, None
-
-    def _prepare(
-        self,
-        pilot: Pilot,
-        tuned: Tuned,
-        stored: Plan | None,
-        request: dict[str, Any],
-        checkpoint: Checkpoint | None,
-    ) -> tuple[Job, Plan, list[Block]]:
-        quantities = pilot.quantities(tuned, self._options, self._functions)
-        plan = stored or pilot.plan(tuned, quantities, self._options)
-        job = pilot.job(tuned, quantities, plan, self._options)
-        if checkpoint and stored:
-            return job, plan, checkpoint.resume(job)
-        with job.jit.running():
-            blocks = divide(job, plan.num_pairs, pilot.seed)
-        if checkpoint:
-            checkpoint.begin(job, request, stored_tuning(tuned.findings, plan), blocks)
-        return job, plan, blocks
-
-    def _check_fits(self, target: Target) -> None:
-        """Refuse before the pilot what cannot fit, whatever it chooses."""
-        options, draws = self._options, 0
-        if options.keep_draws:
-            draws = 1
-            if options.horizon is not None:
-                burn_in = options.horizon // 2 if options.burn_in is None else options.burn_in
-                draws += options.horizon - burn_in
-        names = [n for n in target.sites.shapes if options.sites is None or n in options.sites]
-        check_fits(options.num_pairs or 2, target.sites.only(names).size, draws, target.device)
+        return self._last.result
 
     def asymptotic_variance(self, num_replicates: int = 1000) -> AsymptoticVariance:
         """An unbiased estimate of the plain chain's asymptotic variance, after `run`.
@@ -321,7 +169,7 @@ class UnbiasedMCMC:
         check_count("num_replicates", num_replicates, 2)
         if self._last is None:
             raise ValueError("Call run() before asymptotic_variance()")
-        job, result = self._last
+        job, result, _ = self._last
         width = job.quantities.layout.size + job.move.target.dim
         check_fits(num_replicates, width, 0, job.move.target.device)
         size = max(1, min(job.slots // 4, _VARIANCE_NUMBERS // (width * job.schedule.length)))
@@ -331,3 +179,10 @@ class UnbiasedMCMC:
             with job.jit.running():
                 replicates = torch.cat([asymptotic_variances(job, count) for count in sizes])
         return against_plain_chain(result, replicates)
+
+
+def with_limits(mcmc: UnbiasedMCMC, limits: Limits) -> UnbiasedMCMC:
+    """A copy whose pilot has other budgets and thresholds. It is not public."""
+    other = copy.copy(mcmc)
+    other._request = replace(mcmc._request, limits=limits)
+    return other

@@ -20,7 +20,7 @@ from .move import Block, Move, Report, for_each
 
 _DIVERGENCE = 1000.0
 _JITTER = 0.2  # of a step size, against trajectories that come back to where they began
-SMALL_SHARE, _SMALL_RANGE = 0.08, 30.0  # so many steps are smaller, by up to that factor
+SMALL_SHARE, _SMALL_RANGE = 0.2, 30.0  # so many steps are smaller, by up to that factor
 
 
 def jitter_like(

@@ -1,23 +1,35 @@
-"""The pilot's clock. It counts the nominal seconds of `graphs.cost`, so a seed repeats a run."""
+"""The pilot's clock. It counts the nominal seconds of a `Cost`, so that a seed repeats a run."""
+
+from dataclasses import dataclass
 
 from tqdm.auto import tqdm
 
+from .limits import Limits
+
 STEP_SECONDS = 1e-3  # of the pilot's own bookkeeping around each batched step
+_USUAL_SAMPLE_SIZE, _PATIENCE_POWER = 1e3, 0.25
 
 
+@dataclass
 class Meter:
-    """It also keeps the progress bar moving, if there is one."""
+    """It knows the limits that it is read against, and keeps any progress bar moving."""
 
-    def __init__(self, progress: tqdm | None = None) -> None:
-        self._progress = progress
-        self.seconds = 0.0
+    sample_size: float = _USUAL_SAMPLE_SIZE  # the effective one that the run aims for
+    limits: Limits = Limits()
+    progress: tqdm | None = None
+    seconds: float = 0.0
+
+    @property
+    def patience(self) -> float:
+        """The factor on the pilot's budgets. A longer run deserves more, but not in proportion."""
+        return max(1.0, self.sample_size / _USUAL_SAMPLE_SIZE) ** _PATIENCE_POWER
 
     def enter(self, stage: str) -> None:
-        if self._progress is not None:
-            self._progress.set_description(f"Pilot, {stage}")
+        if self.progress is not None:
+            self.progress.set_description_str(f"Pilot, {stage}")
 
     def charge(self, seconds: float) -> None:
         """For one batched step."""
         self.seconds += seconds + STEP_SECONDS
-        if self._progress is not None:
-            self._progress.update()
+        if self.progress is not None:
+            self.progress.update()

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from .effort import Effort
-
 _SAMPLE_SIZE_PER_PAIR = 25  # typical, for a guess at the effort when the number of pairs is given
 
 
@@ -24,12 +22,8 @@ class Options:
     keep_sample: bool = False  # a bounded one, in place of every draw
 
     @property
-    def leaves_all_to_pilot(self) -> bool:
-        """Of the number of pairs and their schedule."""
-        return (self.num_pairs, self.burn_in, self.horizon, self.lag) == (None,) * 4
-
-    @property
-    def effort(self) -> Effort:
+    def sample_size(self) -> float:
+        """The effective one that is aimed for."""
         if self.num_pairs is None:
-            return Effort(self.precision**-2)
-        return Effort(_SAMPLE_SIZE_PER_PAIR * self.num_pairs)
+            return self.precision**-2
+        return _SAMPLE_SIZE_PER_PAIR * self.num_pairs

@@ -3,14 +3,15 @@
 import torch
 
 import pyro_coupled as pc
+from pyro_coupled.api.mcmc import with_limits
+from pyro_coupled.pilot.limits import Limits
 
-Z_LIMIT = 4.5
+Z_LIMIT, USUAL = 4.5, Limits()
 
 
-def estimate(model, precision=0.03, **options):
-    return pc.UnbiasedMCMC(
-        model, precision=precision, seed=0, disable_progbar=True, **options
-    ).run()
+def estimate(model, precision=0.03, limits=USUAL, **options):
+    options = {"precision": precision, "seed": 0, "disable_progbar": True} | options
+    return with_limits(pc.UnbiasedMCMC(model, **options), limits).run()
 
 
 def assert_mean(result, site, exact):

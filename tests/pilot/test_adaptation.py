@@ -1,7 +1,6 @@
 """The default pilot on posteriors that defeat a naive one."""
 
 import math
-from dataclasses import replace
 
 import pyro
 import pyro.distributions as dist
@@ -10,9 +9,7 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_coupled as pc
-from pyro_coupled.pilot import pilot
-from pyro_coupled.pilot.search import survey
-from pyro_coupled.pilot.warmup import adaptation
+from pyro_coupled.pilot.limits import Limits, SearchLimits, WarmupLimits
 from tests.pilot.answers import assert_mean, estimate
 
 
@@ -56,29 +53,21 @@ def test_separate_modes_get_their_weights(parts):
     assert_mean(estimate(lambda: pyro.sample("x", prior)), "x", prior.mean)
 
 
-def test_a_pilot_that_forgot_a_mode_would_be_caught(monkeypatch):
-    def forgetful(*arguments):
-        found = survey.search(*arguments)
-        kept = ("points", "sizes", "roots", "log_masses", "is_peak", "visits")
-        return replace(found, **{name: getattr(found, name)[:1] for name in kept})
-
-    monkeypatch.setattr(pilot, "search", forgetful)
-    prior = mixture(*WIDE_AND_NARROW)
+def test_a_mean_that_lacked_the_lightest_mode_would_be_caught():
+    prior = mixture([0.7, 0.25, 0.0], *THREE_MODES[1:])
     with pytest.raises(AssertionError, match="standard errors off"):
-        assert_mean(estimate(lambda: pyro.sample("x", prior)), "x", prior.mean)
+        assert_mean(estimate(lambda: pyro.sample("x", prior)), "x", mixture(*THREE_MODES).mean)
 
 
-@pytest.mark.parametrize("climbs", [True, False])
-def test_chains_stranded_in_a_negligible_mode_do_no_harm(climbs, monkeypatch):
-    if not climbs:
-        monkeypatch.setattr(survey, "_DEAREST_PATH", 0.0)
-
+@pytest.mark.parametrize("dearest_path", [1.0, 0.0])
+def test_chains_stranded_in_a_negligible_mode_do_no_harm(dearest_path):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(3), 10.0).to_event(1))
         near, far = -50 * ((x - 4) ** 2).sum(), -200 - 50 * ((x + 1) ** 2).sum()
         pyro.factor("wells", torch.logaddexp(near, far))
 
-    assert_mean(estimate(model), "x", 4 * 100 / 100.01)
+    limits = Limits(SearchLimits(dearest_path=dearest_path))
+    assert_mean(estimate(model, limits=limits), "x", 4 * 100 / 100.01)
 
 
 # Chains do stick in these tails, and a run that happens to reach far into one says so.
@@ -146,9 +135,7 @@ def test_a_vague_but_proper_posterior_is_not_refused():
     assert_mean(result, "tiny", 1e-100**0.002 / math.gamma(1.002))
 
 
-def test_a_pilot_that_does_not_settle_says_so(monkeypatch):
-    monkeypatch.setattr(adaptation, "by_importance", lambda *_: None)
-    monkeypatch.setattr(adaptation.stability, "has_mixed", lambda summary: False)
-    monkeypatch.setattr(adaptation, "_SECONDS", 0.0)
+def test_a_pilot_that_does_not_settle_says_so():
+    limits = Limits(warmup=WarmupLimits(seconds=0.0, mixed=0.0, dearest_importance_round=0.0))
     with pytest.warns(pc.ReliabilityWarning, match="did not settle.*'x'.*Reparameterise"):
-        estimate(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
+        estimate(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), limits=limits)

@@ -9,15 +9,18 @@ import torch
 from pyro.distributions import constraints
 
 import pyro_coupled as pc
+from pyro_coupled.api.kernels.composite import Automatic
+from pyro_coupled.api.kernels.kernel import Blueprint
+from pyro_coupled.api.kernels.source import Source
 from pyro_coupled.model.scales import Diagonal
 from pyro_coupled.model.targets.densities import LogProbTarget
-from pyro_coupled.pilot.choose import selection
+from pyro_coupled.pilot.geometry import Geometry
+from pyro_coupled.pilot.limits import Limits, TrialLimits, WarmupLimits
 from pyro_coupled.pilot.meter import Meter
 from pyro_coupled.pilot.pilot import Pilot
-from pyro_coupled.pilot.warmup import tail_points
-from pyro_coupled.pilot.warmup.geometry import Geometry
-from pyro_coupled.pilot.warmup.straightening import Straightening
+from pyro_coupled.pilot.warmup.funnels import tail_points
 from tests.estimator.runs.cases import assert_same
+from tests.model.targets.reference import target_of
 from tests.pilot.answers import Z_LIMIT, assert_mean, estimate
 
 STEPS = 40
@@ -92,21 +95,19 @@ def test_a_funnel_is_straightened(model, site, exact):
     assert_mean(result, site, exact())
 
 
-def test_without_the_map_the_same_funnel_is_not_solved(monkeypatch):
-    monkeypatch.setattr(Straightening, "better_map", lambda *_: None)
+def test_without_the_map_the_same_funnel_is_not_solved():
+    limits = Limits(warmup=WarmupLimits(misfit_left=0.0))
     with pytest.raises((pc.ReliabilityWarning, pc.NoMeetingError)):
-        estimate(neals_funnel, sites=["v"], max_steps=400)
+        estimate(neals_funnel, limits=limits, sites=["v"], max_steps=400)
 
 
-def share_stuck_in_the_neck(seed):
+def share_stuck_in_the_neck(seed, warmup):
     """Of exact draws at the scale's lowest thousandth, after ten steps of the tuned HMC."""
-    found, plan = [], Pilot.plan
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "_GOOD_RATE", math.inf)
-        patch.setattr(Pilot, "plan", lambda *given: found.append(given[1]) or plan(*given))
-        options = {"num_pairs": 8, "seed": seed, "disable_progbar": True}
-        pc.UnbiasedMCMC(centred_walk, sites=["log_step"], **options).run()
-    (grid, masses), move, target = law_of_log_step(), found[0].move, found[0].target
+    limits = Limits(warmup=warmup, trials=TrialLimits(good_jump_rate=math.inf))
+    plain = target_of(centred_walk)
+    parts = Blueprint.of(Automatic(Source(centred_walk))).parts(plain)
+    tuned = Pilot(seed, meter=Meter(limits=limits)).tune(plain, parts)
+    (grid, masses), move, target = law_of_log_step(), tuned.move, tuned.target
     neck, edge = grid[torch.searchsorted(masses.cumsum(0), torch.tensor([0.001, 0.005]))]
     state = move.start(target.positions_of(walks_given(neck, 200)))
     for _ in range(10):
@@ -115,12 +116,12 @@ def share_stuck_in_the_neck(seed):
 
 
 def test_chains_leave_a_neck_that_the_pilots_draws_hardly_reach():
-    assert all(share_stuck_in_the_neck(seed) < 0.05 for seed in range(3))
+    assert all(share_stuck_in_the_neck(seed, WarmupLimits()) < 0.05 for seed in range(3))
 
 
-def test_they_stick_there_if_the_map_is_fitted_to_points_that_fall_back(monkeypatch):
-    monkeypatch.setattr(tail_points, "_HELD", 1.0)
-    assert not all(share_stuck_in_the_neck(seed) < 0.05 for seed in range(3))
+def test_they_stick_there_if_the_map_is_fitted_to_points_that_fall_back():
+    unheld = WarmupLimits(held_speed=1.0)
+    assert not all(share_stuck_in_the_neck(seed, unheld) < 0.05 for seed in range(3))
 
 
 def test_a_gaussian_is_left_as_it_is():

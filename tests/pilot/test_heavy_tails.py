@@ -33,9 +33,11 @@ def test_one_heavy_element_among_many_is_found():
     assert share_flagged(one_heavy_among_many()) == 1
 
 
-def test_the_draws_alone_often_miss_it(monkeypatch):
-    monkeypatch.setattr(heavy_tails, "_falls_too_slowly", lambda *given: given[-1] < 0)
-    assert share_flagged(one_heavy_among_many()) < 0.7
+def test_the_draws_alone_often_miss_it():
+    """Its index must stand out from the luckiest of a hundred light tails."""
+    found = [heavy_tails.tail_indices(one_heavy_among_many().sample((1000,))) for _ in range(12)]
+    luck = 1 + math.sqrt(2 * math.log(len(ONES)))
+    assert sum(indices.max() > 0.5 + luck * error for indices, error in found) < 9
 
 
 @pytest.mark.parametrize(

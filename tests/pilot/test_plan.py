@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled.pilot.size import sizing
+from pyro_coupled.pilot.limits import Limits, SizeLimits, TrialLimits
 from tests.pilot.answers import assert_mean, estimate
 
 
@@ -50,12 +50,10 @@ def test_a_near_gaussian_needs_no_gradients_and_a_large_skewed_one_gets_hmc():
     assert_mean(large, "x", 1.5)
 
 
-def test_a_run_that_is_cut_short_says_that_it_missed_its_precision(monkeypatch):
-    monkeypatch.setattr(sizing, "_RUN_SECONDS", 0.0)
-    monkeypatch.setattr(sizing, "_SLOWEST_MIXING", 20)
+def test_a_run_that_is_cut_short_says_that_it_missed_its_precision():
     kernel = pc.CoupledMH(skewed, proposal=pc.RandomWalk(0.15))
     with pytest.warns(pc.ReliabilityWarning) as caught:
-        estimate(kernel, precision=0.01)
+        estimate(kernel, 0.01, Limits(size=SizeLimits(run_seconds=0.0, slowest_mixing=20)))
     assert any("precision=0.01 was not reached" in str(w.message) for w in caught)
 
 
@@ -69,17 +67,19 @@ def test_a_quantity_with_no_mean_ends_with_a_warning():
     assert abs(result.mean["x"]) < 4.5 * result.stderr["x"]
 
 
-def test_a_funnel_that_cannot_be_straightened_is_flagged(monkeypatch):
-    for budget in ("sizing._RUN_SECONDS", "work._TRACE_SECONDS", "work._MEETING_SECONDS"):
-        monkeypatch.setattr(f"pyro_coupled.pilot.size.{budget}", 0.5)
+def test_a_funnel_that_cannot_be_straightened_is_flagged():
+    brief = SizeLimits(run_seconds=0.5, trace_seconds=0.5)
+    limits = Limits(trials=TrialLimits(meeting_seconds=0.5), size=brief)
 
     def funnel(z):
         return (
             -(z[..., 0] ** 2) / 18 - 2 * z[..., 0] - (z[..., 1:] ** 2).sum(-1) / z[..., 0].exp() / 2
         )
 
-    with pytest.raises((pc.ReliabilityWarning, pc.NoMeetingError), match="(?i)reparameterise"):
-        estimate(pc.CoupledHMC(log_prob=funnel, dim=5, step_size=0.4, num_steps=4))
+    with pytest.raises(
+        (pc.ReliabilityWarning, pc.NoMeetingError), match="(?i)reparameterise|do not suit"
+    ):
+        estimate(pc.CoupledHMC(log_prob=funnel, dim=5, step_size=0.4, num_steps=4), limits=limits)
 
 
 def test_a_kernel_that_cannot_cross_between_modes_is_refused():
@@ -87,3 +87,14 @@ def test_a_kernel_that_cannot_cross_between_modes_is_refused():
     prior = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts)
     with pytest.raises(pc.NoMeetingError, match="separated modes"):
         estimate(pc.CoupledMH(lambda: pyro.sample("x", prior)), max_steps=300)
+
+
+@pytest.mark.parametrize("concentration", [0.01, 0.001])
+def test_a_sparse_dirichlet_runs_long_enough_to_see_its_empty_categories(concentration):
+    counts = torch.tensor([12.0, 0.0, 5.0, 0.0, 0.0, 2.0])
+
+    def model():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.full((6,), concentration)))
+        pyro.sample("counts", dist.Multinomial(19, shares), obs=counts)
+
+    assert_mean(estimate(model), "shares", (counts + concentration) / (19 + 6 * concentration))

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from pyro_coupled.base.randomness import seeded
 from pyro_coupled.model.targets.densities import LogProbTarget
+from pyro_coupled.pilot.limits import Limits, SearchLimits
 from pyro_coupled.pilot.meter import Meter
 from pyro_coupled.pilot.search import survey
 from pyro_coupled.pilot.search.density import Density
@@ -132,13 +133,11 @@ def test_the_mass_is_found(case):
 
 
 @pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
-def test_a_search_without_scans_or_more_rounds_would_be_caught(monkeypatch):
-    monkeypatch.setattr(survey, "_MOST_HOPS", 0)
-    monkeypatch.setattr(survey, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr("pyro_coupled.pilot.pilot._ATTEMPTS", 1)
+def test_a_search_without_scans_or_more_rounds_would_be_caught():
+    limits = Limits(SearchLimits(rounds=1, hops=0, attempts=1))
     model, site, exact = hum()
     with pytest.raises(AssertionError, match="standard errors off"):
-        assert_mean(estimate(model), site, exact)
+        assert_mean(estimate(model, limits=limits), site, exact)
 
 
 def test_mirror_modes_in_high_dimension_are_both_found():

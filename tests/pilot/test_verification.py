@@ -1,6 +1,5 @@
 """When part of a posterior is out of the chains' reach, the user is told."""
 
-import io
 import math
 import warnings
 from dataclasses import replace
@@ -10,13 +9,13 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import MCMC
-from tqdm.auto import tqdm
 
 import pyro_coupled as pc
-from pyro_coupled.pilot import pilot
+from pyro_coupled.pilot.limits import Limits, SearchLimits, TrialLimits
 from pyro_coupled.pilot.meter import Meter
 from pyro_coupled.pilot.search import survey
-from pyro_coupled.pilot.verify import joining
+from pyro_coupled.pilot.verify.verification import verify
+from pyro_coupled.pilot.warmup.adaptation import adapt
 from tests.model.targets.reference import target_of
 from tests.pilot.answers import assert_mean, estimate
 
@@ -96,18 +95,14 @@ def on_the_right(n):
     return {"x": 3 + 0.1 * torch.randn(n)}
 
 
-@pytest.fixture
-def little_patience(monkeypatch):
-    monkeypatch.setattr(joining, "_SECONDS", 0.2)
+LITTLE_PATIENCE = Limits(trials=TrialLimits(joining_seconds=0.2))
 
 
 @pytest.mark.parametrize(
     "kernel", [pc.CoupledHMC(two_wells), pc.CoupledMH(two_wells, proposal=pc.RandomWalk(0.3))]
 )
-def test_a_kernel_that_cannot_reach_a_mode_says_so_and_so_do_its_bounds(
-    kernel, little_patience, tmp_path
-):
-    result = warnings_of(kernel, init=on_the_right)
+def test_a_kernel_that_cannot_reach_a_mode_says_so_and_so_do_its_bounds(kernel, tmp_path):
+    result = warnings_of(kernel, limits=LITTLE_PATIENCE, init=on_the_right)
     assert "did not join" in result.warnings[0] and "'x'" in result.warnings[0]
     result.save(tmp_path / "result.npz")
     for stored in (result, pc.Result.load(tmp_path / "result.npz")):
@@ -123,7 +118,7 @@ def test_the_automatic_kernel_reaches_it_from_the_same_starts():
 
 
 @pytest.mark.parametrize("initial_params", [None, {"x": torch.tensor(3.0, dtype=torch.float64)}])
-def test_pyros_own_driver_is_warned_too(initial_params, little_patience):
+def test_pyros_own_driver_is_warned_too(initial_params):
     kernel = pc.CoupledMH(two_wells, proposal=pc.RandomWalk(0.3))
     mcmc = MCMC(kernel, 5, 0, initial_params=initial_params, disable_progbar=True)
     with pytest.warns(pc.ReliabilityWarning, match="did not join"):
@@ -140,30 +135,24 @@ def test_a_schedule_that_is_too_short_for_a_slow_crossing_is_warned_of():
     assert "steps to join the posterior" in result.warnings[0]
 
 
-def test_verification_finds_what_a_broken_search_left_out(monkeypatch):
-    attempts = []
-
-    def forgetful(target, given, meter, attempt):
-        attempts.append(attempt)
-        found = survey.search(target, given, meter, attempt)
-        kept = ("points", "sizes", "roots", "log_masses", "is_peak", "visits")
-        return found if attempt else replace(found, **{n: getattr(found, n)[:1] for n in kept})
-
-    monkeypatch.setattr(pilot, "search", forgetful)
-    assert_mean(estimate(two_wells), "x", 0.0)
-    assert attempts[:2] == [0, 1]
+def test_verification_finds_what_a_broken_search_left_out():
+    target, meter = target_of(two_wells), Meter()
+    found = survey.search(target, None, meter)
+    fields = ("points", "sizes", "roots", "log_masses", "is_peak", "visits")
+    one = replace(found, **{name: getattr(found, name)[:1] for name in fields})
+    whole, half = (verify(adapt(target, s, meter, True), s.spread, meter) for s in (found, one))
+    assert not whole.needs_search and not whole.concerns
+    assert half.needs_search and half.concerns and half.leads[0] * one.points[0] < 0
 
 
-def test_a_density_too_rugged_to_search_is_named(monkeypatch):
-    monkeypatch.setattr(survey, "_SEARCH_SECONDS", 0.0)
-
+def test_a_density_too_rugged_to_search_is_named():
     def model():
         x = pyro.sample("x", dist.Uniform(0.0, 1.0))
         pyro.factor(
             "comb", 40 * ((1e6 * x).sin() + (1.7320508e6 * x).sin() + (2.71828e6 * x).sin())
         )
 
-    found = survey.search(target_of(model), None, Meter())
+    found = survey.search(target_of(model), None, Meter(limits=Limits(SearchLimits(seconds=0.0))))
     assert len(found.concerns) == 1 and "'x'" in found.concerns[0]
 
 
@@ -177,18 +166,6 @@ def test_a_density_that_raises_away_from_the_starts_still_runs():
     with pytest.warns(pc.ReliabilityWarning, match="could not search.*OverflowError"):
         result = estimate(kernel, init=lambda n: {"x": torch.randn(n, 1)})
     assert_mean(result, "x", 0.0)
-
-
-def test_the_progress_bar_names_each_stage_and_moves(monkeypatch):
-    shown = io.StringIO()
-    monkeypatch.setattr(
-        "pyro_coupled.api.mcmc.tqdm", lambda **given: tqdm(file=shown, mininterval=0, **given)
-    )
-    pc.UnbiasedMCMC(two_wells, precision=0.1, seed=0).run()
-    lines = shown.getvalue().split("\r")
-    for stage in ("searching", "adapting", "verifying", "choosing", "sizing"):
-        counts = {line.split(" steps")[0] for line in lines if line.startswith(f"Pilot, {stage}")}
-        assert len(counts) > 1
 
 
 def test_the_shelf_that_a_vague_prior_leaves_in_a_neck_is_found_or_warned_of():

@@ -11,13 +11,12 @@ from ...model.scales import Dense, Diagonal, LowRank
 from ...model.targets.reparameterisation import Reduction, Reparameterisation
 from ...model.targets.rescaling import Compression, Rescaling
 from ...model.targets.symmetries import Symmetry
-from ...moves.outliers import Outliers
 from ...pilot.choose.choice import Choice, Trajectories
 from ...pilot.choose.trials import Meeting
-from ...pilot.pilot import Findings
+from ...pilot.findings import Findings
+from ...pilot.geometry import Geometry
+from ...pilot.modes import Modes
 from ...pilot.size.sizing import Plan
-from ...pilot.warmup.geometry import Geometry
-from ...pilot.warmup.modes import Modes
 
 
 class Format(NamedTuple):
@@ -57,19 +56,15 @@ FORMATS = {
     "diagonal": _format(Diagonal, "diagonal"),
     "dense": _format(Dense, "matrix inverse"),
     "low rank": _format(LowRank, "diagonal basis stretch"),
-    "choice": _format(
-        Choice, "step_size jump_share trajectories has_jump meeting averaging outliers"
-    ),
+    "choice": _format(Choice, "step_size jump_share trajectories has_jump meeting"),
     "trajectories": _format(
         Trajectories,
         "step_size num_steps contraction small_share rough langevin_size num_short short_steps",
     ),
     "meeting": _format(Meeting, "mean ninth_decile last_percentile"),
-    "outliers": _format(Outliers, "origin scale usual extreme share"),
     "plan": _format(
         Plan,
-        "centre schedule max_steps num_pairs reach aim controls floor heavy thinning "
-        "has_two_kernels has_prelude light_mode",
+        "centre schedule max_steps num_pairs reach aim controls floor heavy thinning light_mode",
     ),
     "schedule": _format(Schedule, "burn_in horizon lag"),
     "aim": _format(Aim, "precision counted most_pairs"),
@@ -79,6 +74,9 @@ FORMATS = {
     "floor": _format(Floor, "rounding reach variance"),
     "light mode": _format(LightMode, "quantity mass"),
 }
+# Of the two extra kernels that version 2 could have. Every pair is unbiased with or without them,
+# so such a run is finished by its main kernel alone.
+_RETIRED_KEYS = {"averaging", "outliers", "has_two_kernels", "has_prelude"}
 _NAMES = {each.kind: name for name, each in FORMATS.items()}
 
 
@@ -98,4 +96,5 @@ def restored(item: Any) -> Any:
     if "entries" in item:
         return {key: restored(value) for key, value in item["entries"].items()}
     kind, attributes = FORMATS[item["record"]]
-    return kind(**{attributes[key]: restored(value) for key, value in item["fields"].items()})
+    fields = {key: value for key, value in item["fields"].items() if key not in _RETIRED_KEYS}
+    return kind(**{attributes[key]: restored(value) for key, value in fields.items()})

@@ -8,7 +8,7 @@ from ...model.targets.reduced.target import reduced
 from ...model.targets.rescaled import rescaled
 from ...model.targets.target import Target
 from ...pilot.choose.choice import Part
-from ...pilot.pilot import Findings
+from ...pilot.findings import Findings
 from ...pilot.size.sizing import Plan
 from . import version_1, version_2
 from .folder import Checkpoint

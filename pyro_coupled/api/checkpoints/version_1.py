@@ -12,10 +12,10 @@ from ...moves.hamiltonian import SMALL_SHARE
 from ...native.session import Reach
 from ...pilot.choose.choice import Choice, Part, Trajectories
 from ...pilot.choose.selection import BestMoves
-from ...pilot.pilot import Findings
+from ...pilot.findings import Findings
+from ...pilot.geometry import Geometry
+from ...pilot.modes import Modes
 from ...pilot.size.sizing import Plan
-from ...pilot.warmup.geometry import Geometry
-from ...pilot.warmup.modes import Modes
 
 _MAX_STEPS, _MAX_STEPS_IN_LONGEST = 100_000, 20
 

@@ -11,7 +11,7 @@ from ...estimator.estimates.floors import Floor
 from ...estimator.runs.controls import Controls, Langevin, Terms
 from ...model.targets.reduced.target import reduced
 from ...model.targets.target import Target
-from ...pilot.pilot import Findings
+from ...pilot.findings import Findings
 from ...pilot.size.sizing import Plan
 from .records import restored
 

@@ -20,7 +20,8 @@ from ...model.targets.target import Target
 from ...moves.move import Move
 from ...native.session import Engine
 from ...pilot.choose.choice import Part
-from ...pilot.pilot import Pilot, Tuned
+from ...pilot.findings import Tuned
+from ...pilot.pilot import Pilot
 from .chain import Chain
 from .source import Context, Source
 from .whole_numbers import MarkingTransforms

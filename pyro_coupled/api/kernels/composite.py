@@ -13,7 +13,7 @@ from ...moves.move import Block, Move
 from ...pilot.choose.choice import Choice, Part, sweep_part
 from ...pilot.choose.selection import BestMoves
 from ...pilot.choose.trials import Trials
-from ...pilot.warmup.geometry import Fitted
+from ...pilot.geometry import Fitted
 from .kernel import Kernel
 from .pseudo_marginal import CoupledPseudoMarginal
 from .source import Source

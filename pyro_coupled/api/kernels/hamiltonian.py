@@ -12,7 +12,7 @@ from ...moves.move import Block, Move
 from ...pilot.choose.choice import Choice, Part
 from ...pilot.choose.trajectories import Given, hamiltonian_moves, tune_hamiltonian
 from ...pilot.choose.trials import Trials
-from ...pilot.warmup.geometry import Fitted
+from ...pilot.geometry import Fitted
 from .kernel import Kernel
 from .metropolis_options import warn_if_no_gradient
 from .source import Source

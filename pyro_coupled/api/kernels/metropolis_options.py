@@ -19,7 +19,7 @@ from ...moves.metropolis import Coupling, MetropolisHastings
 from ...moves.move import Block, Move
 from ...pilot.choose.choice import Choice
 from ...pilot.choose.trials import Trials
-from ...pilot.warmup.geometry import Fitted
+from ...pilot.geometry import Fitted
 
 AnyProposal = RandomWalk | Langevin | Independent | Callable[[Tensor], Distribution]
 _BARKER_SHARE = 0.65  # of Metropolis's acceptance rate, at the same step size

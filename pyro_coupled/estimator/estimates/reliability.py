@@ -106,15 +106,14 @@ def divergence_rate(record: PairRecord, schedule: Schedule) -> float:
     return float(record.divergences.sum() / steps)
 
 
-def _frequent_divergences(record: PairRecord, schedule: Schedule) -> str | None:
-    rate = divergence_rate(record, schedule)
-    if rate < _DIVERGENT_SHARE:
-        return None
-    return (
+def frequent_divergences(rate: float, harmless_share: Callable[[], float]) -> list[str]:
+    if rate < _DIVERGENT_SHARE or rate * (1 - harmless_share()) < _DIVERGENT_SHARE:
+        return []
+    return [
         f"{rate:.1%} of HMC trajectories diverged, so the posterior has a region of high curvature "
         "that chains may have missed. Reparameterise (for a hierarchy, `LocScaleReparam`), or use "
         "a smaller step_size."
-    )
+    ]
 
 
 def _no_sd(record: PairRecord, is_judged: Tensor, owner: Callable[[int], str]) -> str | None:
@@ -181,7 +180,6 @@ def concerns(
         is_spread = is_judged & ~(is_averaged.to(is_small.device) & is_small)
     found = [
         _heavy_tail(record.meeting_times, schedule),
-        _frequent_divergences(record, schedule),
         _not_finite(record, owner),
         *map(_no_variance, heavy[:_MOST_NAMED]),
         _concentrated_variance(record, is_spread, owner),

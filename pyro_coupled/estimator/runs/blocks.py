@@ -30,7 +30,8 @@ def divide(job: Job, num_pairs: int, seed: int, first: int = 0) -> list[Block]:
     cores = 1 if job.move.target.device.type == "cpu" else _ACCELERATOR_CORES
     repaid = min(job.slots, _WORK_PER_CALL * cores * job.cost.break_even)
     size = max(_FEWEST_PAIRS, repaid, min(cores * _BLOCK_SECONDS / job.pair_seconds, 2 * job.slots))
-    count = math.ceil(num_pairs / min(size, max(job.slots, _BLOCK_NUMBERS // width)))
+    largest = job.largest_block or max(job.slots, _BLOCK_NUMBERS // width)
+    count = math.ceil(num_pairs / min(size, largest))
     if count % 2 == 1 and 2 < count < num_pairs:
         count += 1  # an even number shares out better
     sizes = [(num_pairs + count - 1 - i) // count for i in range(count)]

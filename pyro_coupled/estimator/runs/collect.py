@@ -82,7 +82,6 @@ def collect(
     progress: tqdm,
 ) -> PairRecord:
     """Run `blocks`, and then as many more pairs as any `aim` needs."""
-    progress.reset(sum(block.size for block in blocks))
     first, replicates = _gather(job, blocks, workers, checkpoint, progress)
     if aim is None:
         return combine(first, replicates)

@@ -63,8 +63,7 @@ class Job:
     controls: Controls | None = None
     keep_folds: bool = False
     thinning: Thinning | None = None  # of the run's bounded sample
-    # Begins each transition. It reads on the host, so it is kept out of the compiled steps.
-    prelude: Move | None = None
+    largest_block: int | None = None
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     def __post_init__(self) -> None:
@@ -78,12 +77,8 @@ class Job:
 
     @property
     def slots(self) -> int:
-        return slot_count(
-            self.move,
-            2 * self.quantities.layout.size
-            + (len(self.controls.coefficients) if self.controls else 0),
-            self.prelude,
-        )
+        terms = len(self.controls.coefficients) if self.controls else 0
+        return slot_count(self.move, 2 * self.quantities.layout.size + terms)
 
     @property
     def cost(self) -> Cost:
@@ -96,10 +91,8 @@ class Job:
             if not self.move.needs_grad:
                 evaluations = evaluations + target.cost(grad=True) + target.cost() * -1
         if current(Reach.TRANSITIONS) and self.move.basis and self.quantities.is_one_kernel:
-            cost = fused_cost(self.move.evaluations + evaluations, self.move.arithmetic + tally)
-        else:
-            cost = self.move.cost + evaluations + tally
-        return cost + self.prelude.cost if self.prelude else cost
+            return fused_cost(self.move.evaluations + evaluations, self.move.arithmetic + tally)
+        return self.move.cost + evaluations + tally
 
     @property
     def pair_seconds(self) -> float:
@@ -108,16 +101,9 @@ class Job:
             max(self.schedule.horizon, self.schedule.lag) + self.schedule.lag
         )
 
-    @property
-    def kernel(self) -> str:
-        return f"{self.prelude} + {self.move}" if self.prelude else str(self.move)
-
     def check_fits(self, num_pairs: int) -> None:
         draws = self.schedule.length + 1 if self.keep_draws else 0
         check_fits(num_pairs, len(self.centre), draws, self.centre.device)
-
-    def with_one_kernel(self) -> "Job":
-        return self
 
     def _added(self, tally: Tally, weight: Tensor, state: State, values: Reading) -> Tally:
         kept, weighted = _weighted(weight, values.best.to(self.centre.dtype) - self.centre)
@@ -169,13 +155,11 @@ class Job:
             chains, stopped = batches.take((x, tally), number), []
             times, counts = (part.tolist() for part in chains[1].t.unique(return_counts=True))
             steps, live = 0, len(number)
-            most = 1 if self.prelude else steps_per_call(self.cost, live)
+            most = steps_per_call(self.cost, live)
             while times:
                 while times[-1] + steps < until:
                     to_draw = min(log.steps_to_next_draw(time + steps) for time in times)
                     rounds = int(min(most, until - times[-1] - steps, to_draw))
-                    if self.prelude:
-                        chains = self.prelude.step(chains[0])[0], chains[1]
                     chains = self._call(self.lone_step, chains, rounds)
                     steps += rounds
                     if rounds == to_draw:
@@ -217,9 +201,6 @@ class Job:
         x, tally = self.alone(x, self.begin(x, log), schedule.lag, log)
 
         def advance(pairs: Pairs) -> Pairs:
-            if self.prelude:
-                x, y, _ = self.prelude.couple(pairs.x, pairs.y)
-                pairs = pairs._replace(x=x, y=y)
             pairs, seen = self._call(self.coupled_step, pairs)
             log.coupled(pairs, seen)
             return pairs

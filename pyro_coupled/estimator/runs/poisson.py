@@ -70,7 +70,6 @@ def _subsample(atoms: Atoms) -> tuple[Tensor, Tensor]:
 
 def asymptotic_variances(job: Job, count: int) -> Tensor:
     """[count, p] independent unbiased estimates, each from two signed measures."""
-    job = job.with_one_kernel()
     move, width = job.move, len(job.centre)
     plain, schedule = Jit(move), job.schedule
     # Any fixed state keeps the estimates unbiased, but a typical one makes them vary far less.

@@ -29,9 +29,9 @@ class Pairs(NamedTuple):
     carried: Any = None  # the caller's accumulators
 
 
-def slot_count(move: Move, extra_width: int = 0, prelude: Move | None = None) -> int:
+def slot_count(move: Move, extra_width: int = 0) -> int:
     """Enough chains to outweigh the calls, within the cache where that is possible."""
-    target, cost = move.target, move.cost + prelude.cost if prelude else move.cost
+    target, cost = move.target, move.cost
     width = target.dim + target.sites.size + extra_width
     if target.device.type != "cpu":
         return max(_FEWEST_ON_ACCELERATOR, _ACCELERATOR_NUMBERS // width)

@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ...model.targets.target import Target
 from ...moves.move import Block, Move
-from ...moves.outliers import Outliers
-from ..warmup.geometry import Fitted
+from ..geometry import Fitted
 from .trials import Meeting, Trials
 
 
@@ -31,8 +30,6 @@ class Choice:
     trajectories: Trajectories | None = None
     has_jump: bool = False  # whether a jump ends each transition
     meeting: Meeting | None = None  # of the whole transition from the pilot's draws, if measured
-    averaging: Trajectories | None = None  # which mix far better, but would keep a pair apart
-    outliers: Outliers | None = None  # the states that get a finer trajectory too
 
 
 class Recipe(Protocol):

@@ -1,17 +1,18 @@
 """Choosing a kernel and its settings by short trials, for the shortest predicted run."""
 
 from dataclasses import replace
+from functools import partial
 
 from ...model.targets.target import Target
 from ...moves.jump import JumpOrWalk
 from ...moves.move import Block, Move, in_turn
-from ..warmup.geometry import Fitted
+from ..geometry import Fitted
 from .choice import Choice
-from .trajectories import hamiltonian_moves, tune_hamiltonian
-from .trials import Trials
+from .trajectories import Given, hamiltonian_moves, tune_hamiltonian
+from .trials import Meeting, Trials
 
 _RATE_SECONDS, _FEWEST_JUMPS, _MOST_JUMPS = 0.002, 64, 1024
-_USEFUL_RATE, _GOOD_RATE, _HIGH_RATE = 0.05, 0.25, 0.6  # of accepted jumps
+_USEFUL_RATE, _HIGH_RATE = 0.05, 0.6  # of accepted jumps
 # A chain may stay about this many steps where the proposal is thinnest. Among many coordinates a
 # stay matters less, since most of them are at ordinary values.
 _LONGEST_STAY, _STAY_PER_COORDINATE = 5.0, 0.25
@@ -38,6 +39,41 @@ def _walk(fitted: Fitted, block: Block, size: float, jump_share: float = 0.0) ->
     return JumpOrWalk(target, block, fitted.geometry.scale, step, mixture, jump_share)
 
 
+def _tuned_walk(trials: Trials, block: Block, rate: float, has_jump: bool) -> Choice:
+    walk = partial(_walk, trials.fitted, block)
+    size = trials.step_size(walk, 2 / block.size**0.5, _WALK_ACCEPTANCE)
+    if trials.fitted.colours or not has_jump:
+        return Choice(size, has_jump=has_jump)
+    return Choice(size, _HALF_JUMPS if rate > _USEFUL_RATE else _FEW_JUMPS)
+
+
+def _is_useful(trials: Trials, block: Block, rate: float) -> bool:
+    """Whether jumps that are accepted at that `rate` repay their place in a transition."""
+    fitted, good = trials.fitted, trials.meter.limits.trials.good_jump_rate
+    useful = _USEFUL_RATE if block.size < _MANY_COORDINATES else good
+    if fitted.jump and fitted.sweep:  # it may take many sweeps' time
+        useful *= max(1.0, fitted.jump[0].cost.per_chain / fitted.sweep[0].cost.per_chain)
+    return rate > useful
+
+
+def _is_covered(trials: Trials, block: Block, rate: float) -> bool:
+    """If so, one density gives much of an independent draw, and no trajectory comes near that."""
+    geometry, stay = trials.fitted.geometry, _LONGEST_STAY + _STAY_PER_COORDINATE * block.size
+    is_good = rate > trials.meter.limits.trials.good_jump_rate
+    return (
+        is_good and geometry.divergence_rate < _MOST_DIVERGENCES and geometry.largest_weight < stay
+    )
+
+
+def _meeting_if_quicker(trials: Trials, walk: Move, seconds: float) -> Meeting | None:
+    """Than a run that takes so many `seconds`."""
+    mixing = trials.mixing(walk)
+    if _CLEAR_WIN * trials.averaging_seconds(walk, mixing) > seconds:
+        return None
+    meeting = trials.meeting(walk, min(_WORTH_A_TRIAL, _TRIAL_SHARE * seconds))
+    return meeting if _CLEAR_WIN * trials.run_seconds(walk, mixing, meeting) < seconds else None
+
+
 class BestMoves:
     """The recipe of the automatic kernel."""
 
@@ -54,45 +90,28 @@ class BestMoves:
             moves.append(_walk(fitted, block, choice.step_size, choice.jump_share))
         return [*moves, *fitted.sweep, *(fitted.jump if choice.has_jump else [])]
 
-    @staticmethod
-    def _tuned_walk(trials: Trials, block: Block, rate: float, has_jump: bool) -> Choice:
-        fitted = trials.fitted
-        size = trials.step_size(
-            lambda s: _walk(fitted, block, s), 2 / block.size**0.5, _WALK_ACCEPTANCE
-        )
-        if fitted.colours or not has_jump:
-            return Choice(size, has_jump=has_jump)
-        return Choice(size, _HALF_JUMPS if rate > _USEFUL_RATE else _FEW_JUMPS)
-
     def choose(self, trials: Trials, block: Block) -> Choice:
         fitted, target = trials.fitted, trials.fitted.target
         rate = _jump_rate(trials, fitted.jump[0]) if fitted.jump else 0.0
-        useful = _USEFUL_RATE if block.size < _MANY_COORDINATES else _GOOD_RATE
-        if fitted.jump and fitted.sweep:  # it may take many sweeps' time
-            useful *= max(1.0, fitted.jump[0].cost.per_chain / fitted.sweep[0].cost.per_chain)
-        has_jump = rate > useful or fitted.geometry.num_modes > 1
+        has_jump = _is_useful(trials, block, rate) or fitted.geometry.num_modes > 1
         if not block.size:
             return Choice(has_jump=has_jump)
-        seldom_diverges = fitted.geometry.divergence_rate < _MOST_DIVERGENCES
-        stay = _LONGEST_STAY + _STAY_PER_COORDINATE * block.size
-        is_covered = block.size < _MANY_COORDINATES and fitted.geometry.largest_weight < stay
-        if rate > _GOOD_RATE and seldom_diverges and is_covered:
-            # One density evaluation for much of an independent draw: no gradient move comes near.
+        is_covered = _is_covered(trials, block, rate)
+        if is_covered and block.size < _MANY_COORDINATES:  # so few that a walk can free a chain
             return Choice(2 / block.size**0.5, _MOSTLY_JUMPS)
         is_small = block.size < _FEW_COORDINATES and rate > _HIGH_RATE
         if target.method == "loop":
             is_small = block.size < _FEW_IN_A_LOOP
         if not target.has_gradient or fitted.colours and is_small:
-            return self._tuned_walk(trials, block, rate, has_jump)
+            return _tuned_walk(trials, block, rate, has_jump)
         others = [*fitted.sweep, *(fitted.jump if has_jump else [])]
-        choice, seconds = tune_hamiltonian(trials, block, others)
-        may_walk = block.size < _FEW_COORDINATES or bool(fitted.colours) and rate > _GOOD_RATE
-        if seconds > _WORTH_A_TRIAL and may_walk:
-            walk = self._tuned_walk(trials, block, rate, has_jump)
+        given = Given(num_steps=1 if is_covered else None)
+        choice, seconds = tune_hamiltonian(trials, block, others, given)
+        is_good = rate > trials.meter.limits.trials.good_jump_rate
+        may_walk = block.size < _FEW_COORDINATES or fitted.colours and is_good
+        if may_walk and seconds > _WORTH_A_TRIAL:
+            walk = _tuned_walk(trials, block, rate, has_jump)
             move = in_turn(self.moves(target, block, fitted, walk))
-            mixing = trials.mixing(move)
-            if _CLEAR_WIN * trials.averaging_seconds(move, mixing) < seconds:
-                met = trials.meeting(move, min(_WORTH_A_TRIAL, _TRIAL_SHARE * seconds))
-                if _CLEAR_WIN * trials.run_seconds(move, mixing, met) < seconds:
-                    return replace(walk, meeting=met)
+            if meeting := _meeting_if_quicker(trials, move, seconds):
+                return replace(walk, meeting=meeting)
         return replace(choice, has_jump=has_jump)

@@ -12,11 +12,11 @@ from ...base import batches
 from ...estimator.runs.slots import Pairs, after_step, line_up
 from ...model.targets.target import State
 from ...moves.move import Move, Report
-from ..effort import FEWEST_PAIRS, Effort
+from ..geometry import Fitted
+from ..limits import FEWEST_PAIRS
 from ..meter import STEP_SECONDS, Meter
-from ..warmup.geometry import Fitted
-from ..warmup.population import population_size
-from ..warmup.stability import watched_columns
+from ..warmup.chains import population_size
+from ..warmup.r_hat import watched_columns
 
 _STEPS = 12  # of a mixing trial
 _CLIP = 6.0  # mean distances from the median, so that no outlier decides an autocorrelation
@@ -25,7 +25,7 @@ _BAD_LOG_ACCEPTANCE = -4.0
 _MOST_TUNING_STEPS, _CLOSE_RATE, _CLOSE_STEPS, _CLOSE_TRIES = 60, 0.3, 2, 96
 _FIRST_GAIN, _GAIN_DECAY, _LARGEST_RATIO, _NEARLY_ALL = 0.5, 0.7, 6.0, 0.95
 MET_SHARE = 0.85  # of pairs; the rest would take longer than all of those
-_MEETINGS_PER_PAIR = 4.0  # a pair's shortest length, and the calls' too, in ninth deciles
+_MEETINGS_PER_PAIR = 2.0  # in ninth deciles: the shortest window, and the steps outside it
 _MOST_WATCHED_DISCRETE = 128
 
 
@@ -99,7 +99,6 @@ def summarised(steps: Tensor, apart: Pairs) -> Meeting:
 @dataclass(frozen=True)
 class Trials:
     fitted: Fitted
-    effort: Effort
     meter: Meter
 
     @property
@@ -155,16 +154,9 @@ class Trials:
         return summarised(*run_pairs(move, x, y, limit, self.meter))
 
     def averaging_seconds(self, move: Move, mixing: Mixing) -> float:
-        return move.cost.per_chain * mixing.autocorrelation_time * self.effort.sample_size
-
-    def meeting_seconds(self, move: Move, meeting: Meeting) -> float:
-        """Nominal, for the fewest pairs to do nothing but meet."""
-        return move.cost.seconds(FEWEST_PAIRS) * (meeting.last_percentile + 2 * meeting.mean)
+        return move.cost.per_chain * mixing.autocorrelation_time * self.meter.sample_size
 
     def run_seconds(self, move: Move, mixing: Mixing, meeting: Meeting) -> float:
         """Nominal: the averaging, or else the fewest and shortest pairs, and then their meeting."""
-        step = move.cost.seconds(FEWEST_PAIRS) * meeting.ninth_decile
-        return (
-            max(self.averaging_seconds(move, mixing), step * _MEETINGS_PER_PAIR / 2)
-            + step * _MEETINGS_PER_PAIR / 2
-        )
+        shortest = _MEETINGS_PER_PAIR * move.cost.seconds(FEWEST_PAIRS) * meeting.ninth_decile
+        return max(self.averaging_seconds(move, mixing), shortest) + shortest

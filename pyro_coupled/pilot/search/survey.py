@@ -26,12 +26,11 @@ from .scans import MOST_PEAKS, scan
 
 # Nominal seconds. Those of a round are for the first, and grow with each one after it.
 _PATH_SECONDS, _DRAW_SECONDS, _SCAN_SECONDS = 0.5, 0.002, 0.006
-_SEARCH_SECONDS, _HESSIAN_SECONDS = 4.0, 0.3
-_GROWTH, _MOST_ROUNDS, _RUGGED_ROUNDS = 3, 4, 3
+_HESSIAN_SECONDS = 0.3
+_GROWTH, _RUGGED_ROUNDS = 3, 3
 _FEWEST_PATHS, _PATHS = 8, 32  # 8 paths miss one of two mirror modes once in 128 searches
-_DEAREST_PATH = 1.0  # nominal seconds; beyond that the chains of the next stage climb instead
 _MOST_DRAWN_NUMBERS = 2**22
-_SCANNED_MODES, _MOST_HOPS = 4, 3
+_SCANNED_MODES = 4
 _MOST_HESSIAN_WIDTH = 400
 _SWEEPS = 2
 _WHOLE_RANGE = 1400.0  # nats between the least and the greatest float; no width makes up for more
@@ -82,7 +81,7 @@ class _Search:
         self.can_optimise = (
             not target.noisy
             and target.num_continuous > 0
-            and path_seconds(self.density) < _DEAREST_PATH
+            and path_seconds(self.density) < meter.limits.search.dearest_path
         )
 
     def _with_rare_values(self, points: Tensor) -> Tensor:
@@ -174,7 +173,8 @@ def _round(search: _Search, starts: Tensor, effort: float) -> tuple[_Found, bool
     density, lineage = search.density, torch.arange(len(starts), device=starts.device)
     found = _joined(density, None, search.optimise(starts), lineage)
     is_rugged, unresolved, scanned = False, None, list[int]()
-    for _ in range(_MOST_HOPS if density.width and not search.target.noisy else 0):
+    can_scan = density.width and not search.target.noisy
+    for _ in range(density.meter.limits.search.hops if can_scan else 0):
         optima, count = found.optima, len(found.lineage)
         # Low peaks are bases too, since each holds the other coordinates at other values.
         ranked = found.basins.leaders + optima.log_mass.argsort(descending=True).tolist()
@@ -255,10 +255,10 @@ def _first_starts(search: _Search, count: int, effort: float, given: Tensor | No
 def search(target: Target, given: Tensor | None, meter: Meter, first_round: int = 0) -> Survey:
     """Each row of `given` is one more start. A later `first_round` makes a larger effort."""
     meter.enter("searching")
-    work, deadline = _Search(target, meter), meter.seconds + _SEARCH_SECONDS
+    work, deadline = _Search(target, meter), meter.seconds + meter.limits.search.seconds
     found: _Found | None = None
     fewest_rounds = 1
-    for number in range(_MOST_ROUNDS):
+    for number in range(meter.limits.search.rounds):
         effort, began = _GROWTH ** (first_round + number), meter.seconds
         paths = min(_PATHS * effort, _PATH_SECONDS * effort**0.5 / path_seconds(work.density))
         count = max(_FEWEST_PATHS, int(paths))

@@ -1,20 +1,23 @@
 """Fitting control variates by least squares, and keeping those that help on chains unseen."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...base import batches
+from ...base.errors import PerformanceWarning, warn
 from ...estimator.estimates.floors import Floor, rounding_error
 from ...estimator.runs.controls import Controls, Langevin, Terms
 from ...model.scales import Dense, Scale
 from ...model.targets.target import State, Target
-from ..warmup.geometry import Geometry
-from .needs import MARGIN, Trace
-from .work import PLAIN_SAMPLE_SIZE, Sizing
+from ..geometry import Geometry
+from .needs import Needs, Trace
+from .work import Sizing
 
+_PLAIN_SAMPLE_SIZE = 2500  # puts an sd within 2%, and the ends of a 90% interval within 0.05 sd
 _MOST_TERMS = 160  # of both orders; beyond that they cost more than the move
 _DRAWS_PER_TERM, _FEWEST_DRAWS_PER_TERM = 10, 4
 _MOST_POOLED_SITES = 32
@@ -29,7 +32,7 @@ _LARGEST_NOISE = 3.5  # of a few thousand standard normal draws
 _ABOVE_FLOOR = 1.5  # a standard error is kept so far above its floor, to be nearly Gaussian
 
 
-class Controlled(NamedTuple):
+class _Controlled(NamedTuple):
     controls: Controls
     steps: float  # that the run needs with them
     floor: Floor
@@ -38,11 +41,11 @@ class Controlled(NamedTuple):
 def _trial_step(target: Target, scale: Scale, states: State, work: Sizing) -> Langevin:
     """The one for the shortest run. A long step is often refused, and a short one sees little."""
     few = batches.take(states, slice(-_TRIED_STATES, None))
-    sample_size = work.options.effort.sample_size
+    sample_size = work.options.sample_size
     best, fewest = Langevin(scale, _STEP_SIZES[0]), math.inf
     for size in _STEP_SIZES:
         for_floor = _ABOVE_FLOOR * _LARGEST_NOISE * math.sqrt(2 / size * sample_size)
-        if for_floor >= fewest or fewest <= PLAIN_SAMPLE_SIZE * _SPARE**2:
+        if for_floor >= fewest or fewest <= _PLAIN_SAMPLE_SIZE * _SPARE**2:
             break
         work.meter.charge(target.cost(grad=True).seconds(len(few.log_p)))
         trial = Langevin(scale, size).tried(target, few)
@@ -99,7 +102,7 @@ def _cross_fitted(features: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
     return (first + second) / 2, torch.cat([halves[0] @ second, halves[1] @ first], 1)
 
 
-def fit_controls(work: Sizing, trace: Trace, centre: Tensor, least: float) -> Controlled | None:
+def _fitted(work: Sizing, trace: Trace, centre: Tensor, least: float) -> _Controlled | None:
     """For a run of at `least` so many steps. None if they help no quantity."""
     assert work.fitted is not None
     target, geometry, values = work.move.target, work.fitted.geometry, trace.values
@@ -119,12 +122,9 @@ def fit_controls(work: Sizing, trace: Trace, centre: Tensor, least: float) -> Co
     if pooling is not None:
         coefficients = torch.cat([coefficients[:width], pooling @ coefficients[width:]])
 
-    sample_size, plain = work.options.effort.sample_size, trace.steps_per_draw(values)
-    plain_size = sample_size if work.options.keep_draws else min(sample_size, PLAIN_SAMPLE_SIZE)
-    strengths, sd = (
-        _strengths(offsets, offsets - fitted, sample_size / plain_size),
-        offsets.std((0, 1)),
-    )
+    sample_size, plain = work.options.sample_size, trace.steps_per_draw(values)
+    plain_size = sample_size if work.options.keep_draws else min(sample_size, _PLAIN_SAMPLE_SIZE)
+    strengths = _strengths(offsets, offsets - fitted, sample_size / plain_size)
     # An unseen event is a stay as far out as any yet, or the refusal of as long a trial step.
     stay = max(1.0, plain) * offsets.abs().amax((0, 1))
     reach = stay.maximum((drawn @ coefficients).abs().amax(0)).where(strengths > 0, 0.0)
@@ -137,9 +137,41 @@ def fit_controls(work: Sizing, trace: Trace, centre: Tensor, least: float) -> Co
         return None
     strengths = strengths.where(helps, 0.0)
     left = values - (strengths * fitted).where(helps, 0.0)
-    rounding = rounding_error(centre, sd).where(helps, 0.0)
-    return Controlled(
+    rounding = rounding_error(centre, offsets.std((0, 1))).where(helps, 0.0)
+    return _Controlled(
         Controls(terms, (strengths * coefficients).where(helps, 0.0)),
-        MARGIN * max(least, sample_size * trace.steps_per_draw(left)),
+        work.meter.limits.size.margin * max(least, sample_size * trace.steps_per_draw(left)),
         Floor(rounding, reach.where(helps, 0.0), torch.zeros_like(reach)),
     )
+
+
+def may_use_controls(work: Sizing, by_default: bool) -> bool:
+    options, target = work.options, work.move.target
+    # A run that needs its plain draws anyway gains no time by them.
+    may_gain = options.sample_size > _PLAIN_SAMPLE_SIZE and not options.keep_draws
+    asked = options.control_variates
+    if not (by_default and may_gain if asked is None else asked):
+        return False
+    if work.fitted is not None and target.has_gradient and target.probes.dtype == torch.float64:
+        return True
+    if asked:
+        warn(
+            "Running without control variates. They need a density in double precision, and "
+            "its whole gradient.",
+            PerformanceWarning,
+        )
+    return False
+
+
+def with_controls(work: Sizing, needs: Needs) -> tuple[Controls | None, Needs]:
+    """If they are asked for, or save time."""
+    assert needs.trace is not None
+    is_asked, centre = work.options.control_variates, needs.centre
+    if not is_asked and needs.steps <= needs.fewest_steps:
+        return None, needs
+    if (found := _fitted(work, needs.trace, centre, needs.fewest_steps)) is None:
+        return None, needs
+    seconds = found.steps * work.step_cost(centre, found.controls).per_chain
+    if not is_asked and seconds >= needs.steps * work.step_cost(centre).per_chain:
+        return None, needs
+    return found.controls, replace(needs, steps=found.steps, floor=needs.floor | found.floor)

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...estimator.estimates.floors import Floor, LightMode, rounding_error
+from ...estimator.estimates.floors import VISITS, Floor, LightMode, rounding_error
 from ...estimator.estimates.measures import CENTRING_DRAWS
 from ...estimator.runs.starts import Starts
 from ...model.targets.target import State
 from ..choose.trials import Meeting
-from ..warmup.geometry import Fitted
+from ..geometry import Fitted
 from .heavy_tails import without_variance
 from .light_modes import light_modes
 from .work import Sizing
 
-MARGIN = 1.05  # on a number of steps
+_CHEAP_STEPS = 20_000  # which see a long tail often
+_STEADY_FACTOR = 7.0  # times the sample size asked for is steady enough
+_DRAWS_PER_KURTOSIS = 100  # for a standard error that is itself good to a twentieth
 _FEWEST_SHRUNK = 4  # shrinking fewer estimates together gains nothing
 
 
@@ -28,6 +30,17 @@ class Trace:
     variance: Tensor  # [p]: of a draw
     is_heavy: Tensor  # [p]: which have no finite variance
     stride: int
+
+    @property
+    def slowest(self) -> int:
+        ratios = (self.values.mean(0).var(0) / self.variance).nan_to_num(0.0, 0.0)
+        return int(ratios.masked_fill(self.is_heavy, 0.0).argmax())
+
+    def kurtosis(self, is_whole: Tensor) -> float:
+        """The largest. A rare whole number has a floor on its error instead."""
+        squares = (self.values - self.values.mean((0, 1))).square() / self.variance
+        found = squares.square().mean((0, 1)).nan_to_num(0.0, 0.0)
+        return float(found.masked_fill(self.is_heavy | is_whole, 0.0).max())
 
     def steps_per_draw(self, series: Tensor) -> float:
         """The steps that give as good a mean of `series` as one draw of the quantities would.
@@ -48,10 +61,10 @@ class Trace:
 @dataclass(frozen=True)
 class Needs:
     centre: Tensor
-    steps: float  # for the precision, without control variates
+    steps: float  # for the precision
     floor: Floor
     light_mode: LightMode | None
-    light_steps: float  # that light modes alone ask for the precision, whatever is done to the rest
+    fewest_steps: float  # however little the precision asks
     trace: Trace | None  # unless the user has fixed the size of the run
 
 
@@ -88,24 +101,39 @@ def _traced(work: Sizing, meeting: Meeting, burn_in: int, with_grad: bool) -> Tr
     return Trace(states, values, variance, is_heavy, stride)
 
 
+def _fewest_steps(work: Sizing, seconds: float, for_tails: float, mode: LightMode | None) -> float:
+    """To see the tails and any light `mode` often, as far as steps of those `seconds` allow."""
+    limits = work.meter.limits.size
+    steady = max(for_tails, min(limits.steady_steps, _STEADY_FACTOR * work.options.sample_size))
+    visiting = VISITS / mode.mass if mode else 0.0
+    if visiting * seconds > work.run_seconds:  # the run then says that it is too short
+        visiting = 0.0
+    cheap = min(_CHEAP_STEPS, limits.cheap_seconds / seconds)
+    return max(min(steady, work.meter.seconds / seconds), cheap, visiting)
+
+
 def needs_of(work: Sizing, meeting: Meeting, burn_in: int, for_controls: bool) -> Needs:
-    quantities, sample_size = work.quantities, work.options.effort.sample_size
+    quantities, sample_size = work.quantities, work.options.sample_size
     if work.options.num_pairs is None or for_controls:
         trace = _traced(work, meeting, burn_in, for_controls)
         last, steps_per_draw = trace.states[-1], trace.steps_per_draw(trace.values)
     else:
         starts = Starts(pool=work.fitted.geometry.draws) if work.fitted else work.starts
         trace, last, steps_per_draw = None, starts.states(work.move, CENTRING_DRAWS), 1.0
-    reading = quantities(last)
+    reading, margin = quantities(last), work.meter.limits.size.margin
     centre = reading.best.double().median(0).values.nan_to_num(0.0, 0.0, 0.0)
     variance = trace.variance if trace else reading.draw.double().var(0)
     is_whole = quantities.are_whole(reading.draw)
     light = light_modes(work, centre, variance, is_whole)
     share = (light.variance / (variance + light.variance)).nan_to_num(0.0)
-    light_steps = MARGIN * sample_size * float(share.masked_fill(is_whole, 0.0).max())
+    light_steps = margin * sample_size * float(share.masked_fill(is_whole, 0.0).max())
     rounding = rounding_error(centre, variance.sqrt()).where(quantities.is_averaged, 0.0)
     # A whole number may take a value that is never drawn, and that no conditional mean shows.
     reach = (is_whole & ~quantities.is_exact).to(centre) * max(1.0, steps_per_draw)
     floor = Floor(rounding, reach, light.variance)
-    steps = max(MARGIN * sample_size * steps_per_draw, light_steps)
-    return Needs(centre, steps, floor, light.lightest, light_steps, trace)
+    for_tails = _DRAWS_PER_KURTOSIS * trace.kurtosis(is_whole) * steps_per_draw if trace else 0.0
+    seconds = work.step_cost(centre).per_chain
+    fewest = max(light_steps, _fewest_steps(work, seconds, for_tails, light.lightest))
+    return Needs(
+        centre, margin * sample_size * steps_per_draw, floor, light.lightest, fewest, trace
+    )

@@ -1,12 +1,15 @@
 """The burn-in, lag and horizon that reach a precision soonest."""
 
 import math
+from typing import NamedTuple
 
 from ...estimator.estimates.weights import Schedule
 from ...trace.batching.cost import Cost
 from ..choose.trials import Meeting
-from ..effort import FEWEST_PAIRS
+from ..limits import FEWEST_PAIRS
+from ..meter import STEP_SECONDS
 from ..options import Options
+from .work import FEWEST_MEETING_STEPS, MOST_STEPS, Sizing
 
 _SHORTEST_BURN_IN = 4
 _LENGTHS = (2, 3, 4, 6, 8, 12, 16, 24, 32)  # of the averaged window, in burn-ins
@@ -16,21 +19,40 @@ _LONGEST_IN_MEANS = 3.0
 # A chain that sticks for longer than the window adds far more variance than one that sticks
 # within it. So the window grows to this before there are more pairs than that.
 _SAFE_LENGTH, _MANY_PAIRS = 48, 384
-_MEETING_SHARE = 0.2  # of a two-kernel run's time, which may go to pairs beyond the fewest
-_SHORTEST_WINDOW = 8
+_MAX_STEPS_SECONDS, _MAX_STEPS_IN_PERCENTILES, _USUAL_MAX_STEPS = 6.0, 20, 10_000
+_LATE_PAIRS = 8  # about so many run on after the rest have met
 _MARGIN_FROM_INIT = 1.1  # on a percentile that few pilot pairs show
 
 
-def burn_in_for(meeting: Meeting, is_from_pilot: bool) -> int:
+def _burn_in(meeting: Meeting, is_from_pilot: bool) -> int:
     """From the pilot's draws a late meeting adds little, and from elsewhere it may add much."""
     steps = meeting.ninth_decile if is_from_pilot else _MARGIN_FROM_INIT * meeting.last_percentile
     return max(_SHORTEST_BURN_IN, math.ceil(steps))
 
 
-def choose_schedule(
-    unit: int, meeting: Meeting, cost: Cost, steps: float, options: Options
-) -> Schedule:
-    """Keeps what the user gave. `unit` is the burn-in wanted, and `steps` are to be averaged."""
+class Timing(NamedTuple):
+    meeting: Meeting
+    burn_in: int  # that this calls for
+    max_steps: int
+
+
+def timing_of(work: Sizing, known: Meeting | None, joining: int) -> Timing:
+    """`known` is how soon pairs meet, if measured, and `joining` how soon across gaps."""
+    options = work.options
+    if options.burn_in is not None and options.horizon is not None and options.lag is not None:
+        unit = max(1, options.burn_in)
+        return Timing(Meeting(*[max(unit, options.horizon - unit) / 2] * 3), unit, MOST_STEPS)
+    meeting = known if known and known.ninth_decile < FEWEST_MEETING_STEPS else work.meeting()
+    unit = max(_burn_in(meeting, work.starts.init is None), 2 * joining)
+    late_step = work.move.cost.seconds(_LATE_PAIRS) + STEP_SECONDS
+    affordable = min(_USUAL_MAX_STEPS, _MAX_STEPS_SECONDS / late_step)
+    needed = _MAX_STEPS_IN_PERCENTILES * max(unit, meeting.last_percentile)
+    return Timing(meeting, unit, int(max(affordable, needed)))
+
+
+def choose_schedule(timing: Timing, cost: Cost, steps: float, options: Options) -> Schedule:
+    """Keeps what the user gave. So many `steps` are to be averaged."""
+    meeting, unit, _ = timing
     burn_in, horizon, lag = options.burn_in, options.horizon, options.lag
     if burn_in is None:
         burn_in = unit if horizon is None else min(unit, horizon // 2)
@@ -53,14 +75,3 @@ def choose_schedule(
     # A late meeting adds about τ / L to a pair's estimate. X is averaged during the lag as well,
     # so a lag as long as the window costs nothing.
     return Schedule(burn_in, horizon, max(unit, horizon - burn_in + 1) if lag is None else lag)
-
-
-def two_kernel_schedule(
-    unit: int, meeting: Meeting, cost: Cost, averaging: Cost, steps: float
-) -> Schedule:
-    """A pair that meets after the burn-in averages three chains, so few may."""
-    burn_in = max(unit, math.ceil((meeting.ninth_decile + meeting.last_percentile) / 2))
-    to_meet = cost.per_chain * (burn_in + 2 * meeting.mean)
-    pairs = _MEETING_SHARE * steps * averaging.per_chain / to_meet
-    length = max(_SHORTEST_WINDOW, math.ceil(steps / max(FEWEST_PAIRS, pairs)))
-    return Schedule(burn_in, burn_in + length - 1, burn_in)

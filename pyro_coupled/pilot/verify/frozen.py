@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.targets.reduced.target import ReducedTarget
+from ..geometry import Fitted
 from ..meter import Meter
 from ..reduce.summing import switches
 from ..search.density import Density
 from ..search.optimiser import mass_noise, maximise, path_seconds
-from ..warmup.geometry import Fitted
-from .doubts import Doubt
+from .doubts import WORTH_A_SEARCH, Doubt
 
 _CHAINS, _SWEEPS = 48, 2
 _SWITCH_SECONDS, _MOST_SWITCHES, _MOST_SCREENED = 0.3, 48, 512
@@ -85,7 +85,8 @@ def _switched(density: Density, draws: Tensor, bounds: Tensor, ranked: Tensor) -
     points[rows, places] = _other_values(base[places], lower, upper, never)
     points, columns = points.unique(dim=0), density.width + ranked[:count]
     is_new = _is_new(points[:, columns], draws[:, columns])
-    points = points[is_new & density.remote_heights(points).isfinite()]
+    drops = density.heights(base[None]) - density.remote_heights(points)
+    points = points[is_new & drops.isfinite() & (drops > -WORTH_A_SEARCH)]  # or it is in easy reach
     if len(points) == 0:
         return []
     points = torch.cat([base[None], points[torch.randperm(len(points))[:count]]])

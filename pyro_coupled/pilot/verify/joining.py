@@ -10,11 +10,10 @@ from ...estimator.runs.failure import sites_apart
 from ...estimator.runs.starts import Starts
 from ...moves.move import Move
 from ..choose.trials import run_pairs
+from ..geometry import Fitted
 from ..meter import Meter
-from ..warmup.geometry import Fitted
 
 _PAIRS, _MOST_MODES, _LEAST_SHARE = 16, 8, 0.002
-_SECONDS = 1.0  # nominal
 _FIRST_STEPS = 8
 _PATIENCE = 20  # times as long as pairs take within one mode
 
@@ -51,12 +50,9 @@ def joining(fitted: Fitted, move: Move, starts: Starts, meter: Meter) -> tuple[i
     y = move.start(torch.cat([_draws_of(fitted, mode, _PAIRS) for mode in [modes[0], *ends]]))
     groups = torch.arange(len(x.log_p), device=target.device) // _PAIRS
     times = torch.full_like(x.log_p, math.inf)
-    rows, taken, typical, deadline = (
-        torch.arange(len(times), device=target.device),
-        0,
-        y,
-        meter.seconds + _SECONDS,
-    )
+    rows, taken, typical = torch.arange(len(times), device=target.device), 0, y
+    budget = meter.limits.trials.joining_seconds
+    deadline = meter.seconds + budget
     while True:
         limit = max(_FIRST_STEPS, taken // 2)
         steps, apart = run_pairs(move, x, y, limit, meter, share=1.0)
@@ -67,7 +63,7 @@ def joining(fitted: Fitted, move: Move, starts: Starts, meter: Meter) -> tuple[i
         is_open = ~medians.isfinite()[groups[rows[apart.number]]]
         x, y, rows = batches.take((apart.x, apart.y, rows[apart.number]), is_open.nonzero()[:, 0])
         has_waited = taken > _PATIENCE * medians[0]
-        if meter.seconds > deadline and (has_waited or meter.seconds > deadline + 2 * _SECONDS):
+        if meter.seconds > deadline and (has_waited or meter.seconds > deadline + 2 * budget):
             break
     if not has_waited and len(modes) == 1:  # so slow a kernel shows nothing either way
         return 0, []

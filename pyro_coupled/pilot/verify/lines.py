@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.targets.spread import Spread
+from ..fisher import conditional_sizes
+from ..geometry import Geometry
 from ..rounding import refuse_noise
 from ..search.density import Density
 from ..search.scans import choose_lines, dips, heights_along, line_grid, site_sizes
-from ..warmup.geometry import Geometry
-from ..warmup.preconditioner import conditional_sizes
-from ..warmup.stability import improper
+from ..warmup.runaway import improper
 from .doubts import Doubt, missed_mass, plateau
 
 _SECONDS, _MOST_SECONDS = 0.004, 0.25  # nominal: to scan finely, and to scan every coordinate

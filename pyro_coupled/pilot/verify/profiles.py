@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...model.targets.spread import Spread
+from ..fisher import nonlinearity
+from ..geometry import Geometry
 from ..search.curvature import hessian_seconds, laplace_roots
 from ..search.density import Density
 from ..search.optimiser import Optima, maximise, path_seconds
 from ..search.scans import site_sizes
-from ..warmup.geometry import Geometry
-from ..warmup.nonlinearity import nonlinearity
 from .doubts import Doubt, missed_mass, plateau
 
 _VAGUE = 15.0  # the prior reaches this far beyond the draws; no ordinary prior on a log scale does
@@ -24,6 +24,7 @@ _MOST_COORDINATES, _MOST_DRAWS, _SECONDS = 4, 256, 0.6
 _DISTANCES = (0.0, 3.0, 6.0, 9.0)  # beyond the draws' median; any further, differences are rounding
 _MARGIN = 0.25  # of the draws' range; chains may just not have got that far yet
 _LEVEL = 0.2  # nats lost between the last two distances, where even a Cauchy tail loses 0.8
+_ATYPICAL = 6.0  # sds
 _TAIL_SHARE, _NEWTON_STEPS = 0.1, 2
 _DEEPEST = 200.0  # nats; under a flat prior any plateau is improper, but a deeper one is not traced
 _QUARTILES, _ONE_SD = [0.25, 0.75], [0.16, 0.84]  # as levels of quantiles
@@ -106,10 +107,12 @@ def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list
     heights = _polished(density, optima, roots.masked_fill(held[..., None], 0.0))
     profiles = (heights + torch.linalg.slogdet(roots)[1]).view(len(suspects), -1)
     doubts = []
-    ends = optima.point.unflatten(0, (len(suspects), -1))[:, -1]
-    for (column, _, reach), places, profile, end in zip(
-        suspects, values, profiles, ends, strict=True
+    paths = optima.point.unflatten(0, (len(suspects), -1))
+    for (column, _, reach), places, profile, path in zip(
+        suspects, values, profiles, paths, strict=True
     ):
+        if ((path[0] - draws.mean(0)).abs() > _ATYPICAL * draws.std(0)).any():
+            continue  # the fit has run into another funnel, so Laplace's masses mean nothing
         depth, loss = float(profile[0] - profile[-1]), float(profile[-2] - profile[-1])
         sd = float(draws[:, column].quantile(draws.new_tensor(_ONE_SD)).diff()) / 2
         site = density.target.coordinates.owner(column)
@@ -117,8 +120,8 @@ def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list
             share = 0.0 if spread.is_flat[column] else math.log(reach / sd) - depth
             # The little mass of so distant a plateau moves the mean by much.
             share += math.log(reach / sd) / 2
-            doubts.append(Doubt(plateau(site), share, place=end))
+            doubts.append(Doubt(plateau(site), share, place=path[-1]))
         elif sd > 0:
             share = _pull_of_the_unseen(draws[:, column], places, profile, sd)
-            doubts.append(Doubt(missed_mass(site), share, place=end))
+            doubts.append(Doubt(missed_mass(site), share, place=path[-1]))
     return doubts

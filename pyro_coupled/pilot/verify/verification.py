@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...model.targets.spread import Spread
+from ..fisher import marginal_sizes
+from ..geometry import Fitted
 from ..meter import Meter
 from ..rounding import refuse_noise, rounding_concerns
 from ..search.density import Density
 from ..search.survey import unfinished
-from ..warmup.geometry import Fitted
-from ..warmup.preconditioner import marginal_sizes
 from .doubts import WORTH_A_SEARCH, WORTH_A_WARNING, Doubt
 from .frozen import by_joint_changes, by_summed_switches, by_switching, frozen_columns
 from .lines import along_lines

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from ...model.scales import Dense
 from ...model.targets.target import Target
+from ..geometry import Geometry
 from ..meter import Meter
+from ..modes import FULL_LIMIT, Modes, fit_modes, with_floor
 from ..search.survey import Survey
-from .geometry import Geometry
-from .modes import FULL_LIMIT, Modes, fit_modes, with_floor
 from .splitting import split_modes
 
 _ROUND_SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 0.004, 1024, 4096
-_DEAREST_ROUND = 1.5  # nominal seconds
 _DEAR_DRAW, _DEAR_DRAWS_PER_COORDINATE = 1e-4, 32
 _MOST_ROUNDS = 5
 # Effective sample sizes, as shares of the draws.
@@ -46,16 +45,16 @@ def _fewest_draws(target: Target) -> int:
     return min(_FEWEST_DRAWS, _DEAR_DRAWS_PER_COORDINATE * (target.dim + _SPARE_COORDINATES))
 
 
-def _is_possible(target: Target, survey: Survey) -> bool:
+def _is_possible(target: Target, survey: Survey, dearest: float) -> bool:
     has_roots = survey.roots is not None and len(survey.roots) == len(survey.points)
     is_continuous = target.num_continuous == target.dim <= FULL_LIMIT
-    is_affordable = target.cost(target.has_gradient).seconds(_fewest_draws(target)) < _DEAREST_ROUND
+    is_affordable = target.cost(target.has_gradient).seconds(_fewest_draws(target)) < dearest
     return has_roots and is_continuous and is_affordable
 
 
 def by_importance(target: Target, survey: Survey, meter: Meter) -> Geometry | None:
     """None if the weights stay too uneven to trust."""
-    if not _is_possible(target, survey):
+    if not _is_possible(target, survey, meter.limits.warmup.dearest_importance_round):
         return None
     assert survey.roots is not None
     like, cost = target.probes, target.cost(target.has_gradient)

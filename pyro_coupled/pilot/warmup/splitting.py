@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ...model.scales import Scale
-from .modes import Modes, coloured, square_roots
+from ..modes import Modes, coloured, square_roots
 
 Fit = tuple[Tensor, Tensor, Tensor]  # weights, means and covariances
-_MOST_DIMENSIONS, _MOST_COMPONENTS = 24, 8
+MOST_DIMENSIONS, _MOST_COMPONENTS = 24, 8
 _DRAWS_PER_DIMENSION = 20  # for each component
 _ITERATIONS = 8
 _FITTED_SHARE, _FEWEST_HELD_OUT = 0.7, 50
@@ -67,7 +67,7 @@ def _split(rows: Tensor, held_out: Tensor, most: int) -> Fit:
 def split_modes(modes: Modes, points: Tensor, labels: Tensor, scale: Scale) -> Modes:
     """The later rows of `points` must be independent of the earlier ones."""
     count, dim = modes.centres.shape
-    if dim > _MOST_DIMENSIONS or 2 * count > _MOST_COMPONENTS:
+    if dim > MOST_DIMENSIONS or 2 * count > _MOST_COMPONENTS:
         return modes
     origin = points[0]
     rows = scale.whiten(points - origin).double()

@@ -11,8 +11,8 @@ import torch
 
 from ...couplings.proposals.mixture import HEAVY_SHARE
 from ...model.targets.target import Target
+from ..geometry import Geometry
 from ..meter import Meter
-from .geometry import Geometry
 
 _SHARES = (HEAVY_SHARE, 0.2, 0.35, 0.5)
 _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 0.02, 512, 8192  # nominal seconds

@@ -1,1 +1,1 @@
-from tests.estimator.runs.conftest import double_by_default, in_small_blocks, local_processes  # noqa: F401
+from tests.estimator.runs.conftest import double_by_default, local_processes  # noqa: F401

@@ -21,17 +21,15 @@ from tests.estimator.runs.cases import (
     ROOT,
     Refresh,
     assert_same,
+    in_blocks,
     init_mu,
     init_x,
     location,
-    sampler,
-    small_blocks,
     standard_normal,
     walk,
 )
 
 pytestmark = [
-    pytest.mark.usefixtures("in_small_blocks"),
     pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning"),
     pytest.mark.filterwarnings("ignore::pyro_coupled.PerformanceWarning"),
 ]
@@ -55,7 +53,7 @@ STALLS_AFTER_TWO_BLOCKS = """
 import signal, sys, torch
 import pyro_coupled as pc
 from pyro_coupled.estimator.runs import workers
-from tests.estimator.runs.cases import DATA, location, sampler, small_blocks
+from tests.estimator.runs.cases import DATA, location, in_blocks
 
 def run_block(job, block, run=workers.run_block):
     if block.number == 2:
@@ -64,17 +62,18 @@ def run_block(job, block, run=workers.run_block):
     return run(job, block)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-pc.api.mcmc.divide, workers.run_block = small_blocks, run_block
+workers.run_block = run_block
 torch.manual_seed(5)
-sampler(location, checkpoint=sys.argv[1], seed=None, burn_in=None, horizon=None, lag=None).run(DATA)
+tuned = dict.fromkeys(["seed", "burn_in", "horizon", "lag"])
+in_blocks(location, checkpoint=sys.argv[1], **tuned).run(DATA)
 """
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    with torch.random.fork_rng(), mock.patch("pyro_coupled.api.mcmc.divide", small_blocks):
+    with torch.random.fork_rng():
         torch.manual_seed(5)
-        return sampler(location, seed=None, **TUNED).run(DATA)
+        return in_blocks(location, seed=None, **TUNED).run(DATA)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -93,7 +92,7 @@ def test_a_stopped_run_resumes_to_the_same_result(
     assert sorted(before) == ["block-000000.npz", "block-000001.npz", "run.npz"]
     no_pilot()
     with torch.random.fork_rng():
-        resumed = sampler(location, checkpoint=tmp_path, seed=None, workers=count, **TUNED).run(
+        resumed = in_blocks(location, checkpoint=tmp_path, seed=None, workers=count, **TUNED).run(
             DATA
         )
     assert_same(resumed, unbroken)
@@ -125,12 +124,12 @@ def noisy(spread):
     ids=["discrete", "precision", "own kernel with draws", "pseudo-marginal"],
 )
 def test_only_the_missing_blocks_are_run(kernel, options, no_pilot, tmp_path):
-    whole = sampler(kernel, checkpoint=tmp_path, **options).run()
+    whole = in_blocks(kernel, checkpoint=tmp_path, **options).run()
     (tmp_path / "block-000001.npz").unlink()
     no_pilot()
     for missing in ([1], []):
         with mock.patch.object(workers, "run_block", wraps=workers.run_block) as run_block:
-            assert_same(sampler(kernel, checkpoint=tmp_path, **options).run(), whole)
+            assert_same(in_blocks(kernel, checkpoint=tmp_path, **options).run(), whole)
         assert [call.args[1].number for call in run_block.call_args_list] == missing
 
 
@@ -139,7 +138,7 @@ def test_resuming_leaves_the_global_generator_where_a_first_run_does(tmp_path):
     for _ in range(2):
         with torch.random.fork_rng():
             torch.manual_seed(0)
-            sampler(Refresh(), init=init_x, seed=None, checkpoint=tmp_path).run()
+            in_blocks(Refresh(), init=init_x, seed=None, checkpoint=tmp_path).run()
             states.append(torch.get_rng_state())
     assert torch.equal(*states)
 
@@ -251,7 +250,7 @@ OTHER_RUNS = {
 @pytest.mark.parametrize("difference, first, second", OTHER_RUNS.values(), ids=OTHER_RUNS)
 def test_another_run_is_refused_and_changes_nothing(difference, first, second, tmp_path):
     def run(kernel, args, options):
-        return sampler(kernel, checkpoint=tmp_path, **{"num_pairs": 12} | options).run(*args)
+        return in_blocks(kernel, checkpoint=tmp_path, **{"num_pairs": 12} | options).run(*args)
 
     original, before = run(*first), contents(tmp_path)
     with pytest.raises(pc.StorageError, match=f"differs in {difference}[.] .*own folder"):
@@ -261,12 +260,12 @@ def test_another_run_is_refused_and_changes_nothing(difference, first, second, t
 
 
 def test_the_order_of_keyword_arguments_does_not_matter(tmp_path):
-    run = sampler(walk(lambda a, b: location(a + b)), init=init_mu, checkpoint=tmp_path).run
+    run = in_blocks(walk(lambda a, b: location(a + b)), init=init_mu, checkpoint=tmp_path).run
     assert_same(run(a=DATA, b=1.0), run(b=1.0, a=DATA))
 
 
 def test_moves_may_draw_their_random_numbers_differently_in_a_later_release(tmp_path, monkeypatch):
-    run = sampler(walk(location), init=init_mu, checkpoint=tmp_path).run
+    run = in_blocks(walk(location), init=init_mu, checkpoint=tmp_path).run
     before = run(DATA).replicates["mu"]
     (tmp_path / "block-000003.npz").unlink()
     monkeypatch.setattr(
@@ -289,12 +288,12 @@ def test_a_private_generator_is_refused_since_a_resumed_run_would_repeat_it(tmp_
     generator = np.random.default_rng(0)
     with pytest.raises(ValueError, match="generator of its own"):
         init = lambda n: {"x": torch.tensor(generator.random((n, 1)))}  # noqa: E731
-        sampler(Refresh(), init=init, checkpoint=tmp_path).run()
+        in_blocks(Refresh(), init=init, checkpoint=tmp_path).run()
     assert not contents(tmp_path)
 
 
 def run_in(folder):
-    return sampler(Refresh(), init=init_x, checkpoint=folder).run()
+    return in_blocks(Refresh(), init=init_x, checkpoint=folder).run()
 
 
 @pytest.mark.parametrize("name", ["run.npz", "block-000002.npz"])
@@ -332,23 +331,23 @@ def test_what_is_not_a_checkpoint_folder_is_refused(tmp_path):
 
 
 def test_the_larger_max_steps_that_an_error_asks_for_resumes(no_pilot, tmp_path):
-    whole = sampler(Refresh(0.3), init=init_x, max_steps=1000).run()
+    whole = in_blocks(Refresh(0.3), init=init_x, max_steps=1000).run()
     with pytest.raises(pc.NoMeetingError):
-        sampler(Refresh(0.3), init=init_x, max_steps=2, checkpoint=tmp_path).run()
+        in_blocks(Refresh(0.3), init=init_x, max_steps=2, checkpoint=tmp_path).run()
     no_pilot()
     assert_same(
-        sampler(Refresh(0.3), init=init_x, max_steps=1000, checkpoint=tmp_path).run(), whole
+        in_blocks(Refresh(0.3), init=init_x, max_steps=1000, checkpoint=tmp_path).run(), whole
     )
     (tmp_path / "block-000001.npz").unlink()
-    assert sampler(Refresh(0.3), init=init_x, checkpoint=tmp_path).run().settings.max_steps > 1000
+    assert in_blocks(Refresh(0.3), init=init_x, checkpoint=tmp_path).run().settings.max_steps > 1000
 
 
 @pytest.mark.parametrize("first", [True, False])
 def test_a_run_resumes_with_another_jit_compile(first, no_pilot, tmp_path):
-    whole = sampler(location, jit_compile=first, checkpoint=tmp_path).run(DATA)
+    whole = in_blocks(location, jit_compile=first, checkpoint=tmp_path).run(DATA)
     (tmp_path / "block-000003.npz").unlink()
     no_pilot()
-    resumed = sampler(location, jit_compile=not first, checkpoint=tmp_path).run(DATA)
+    resumed = in_blocks(location, jit_compile=not first, checkpoint=tmp_path).run(DATA)
     assert resumed.settings.compiled != first
     assert torch.equal(resumed.replicates["mu"][:36], whole.replicates["mu"][:36])
 
@@ -356,7 +355,7 @@ def test_a_run_resumes_with_another_jit_compile(first, no_pilot, tmp_path):
 @pytest.mark.parametrize("has_links", [True, False])
 def test_a_run_that_is_overtaken_joins_the_other(has_links, tmp_path, monkeypatch):
     def run():
-        return sampler(location, seed=None, checkpoint=tmp_path).run(DATA)
+        return in_blocks(location, seed=None, checkpoint=tmp_path).run(DATA)
 
     def overtaken(*args):
         monkeypatch.setattr(Pilot, "plan", plan)
@@ -375,13 +374,13 @@ def test_a_tilde_is_the_home_folder_unless_a_run_is_stored_under_that_name(tmp_p
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
-    first = sampler(Refresh(), init=init_x, checkpoint="~/run").run()
+    first = in_blocks(Refresh(), init=init_x, checkpoint="~/run").run()
     first.save("~/result.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
     assert_same(pc.Result.load("~/result.npz"), first)
     (tmp_path / "home").rename(tmp_path / "~")
     (tmp_path / "~" / "run" / "block-000001.npz").unlink()
-    assert_same(sampler(Refresh(), init=init_x, checkpoint="~/run").run(), first)
+    assert_same(in_blocks(Refresh(), init=init_x, checkpoint="~/run").run(), first)
     assert_same(pc.Result.load("~/result.npz"), first)
     assert [path.name for path in tmp_path.iterdir()] == ["~"]
 
@@ -391,7 +390,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_pilot(no_pilot, t
     denied = PermissionError(13, "Permission denied")
     with mock.patch("tempfile.TemporaryFile", side_effect=denied):
         with pytest.raises(PermissionError, match="checkpoint must be a folder that can be"):
-            sampler(location, checkpoint=tmp_path).run(DATA)
+            in_blocks(location, checkpoint=tmp_path).run(DATA)
 
 
 @pytest.mark.parametrize("name", FORMATS)

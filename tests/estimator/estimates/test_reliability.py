@@ -6,7 +6,7 @@ import torch
 from pyro_coupled.base.layout import Layout
 from pyro_coupled.base.randomness import seeded
 from pyro_coupled.estimator.estimates.record import PairRecord
-from pyro_coupled.estimator.estimates.reliability import concerns
+from pyro_coupled.estimator.estimates.reliability import concerns, frequent_divergences
 from pyro_coupled.estimator.estimates.weights import Schedule
 
 PAIRS = 400
@@ -18,7 +18,7 @@ def fixed_seed():
         yield
 
 
-def found(replicates=None, steps=None, divergences=0, precision=None):
+def found(replicates=None, steps=None, precision=None):
     replicates = (torch.randn(PAIRS, 1) if replicates is None else replicates).double()
     steps = torch.empty(PAIRS).geometric_(0.3).long() if steps is None else steps
     record = PairRecord(
@@ -27,7 +27,7 @@ def found(replicates=None, steps=None, divergences=0, precision=None):
         25 * replicates.square().sum(0),
         10 + steps,
         torch.zeros(1),
-        (torch.arange(PAIRS) < divergences).long(),
+        torch.zeros_like(steps),
     )
     layout = Layout.of({f"site{i}": value for i, value in enumerate(replicates[0])})
     return concerns(record, Schedule(10, 50, 10), precision, layout)
@@ -62,9 +62,10 @@ def test_one_very_late_meeting_is_a_heavy_tail():
     assert "heavy-tailed" in message and "900" in message
 
 
-def test_only_frequent_divergences_are_a_concern():
-    assert not found(divergences=5)
-    assert "1.5% of HMC trajectories diverged" in found(divergences=300)[0]
+def test_only_frequent_divergences_that_may_hide_mass_are_a_concern():
+    assert not frequent_divergences(0.001, lambda: 0.0)
+    assert not frequent_divergences(0.015, lambda: 0.9)
+    assert "1.5% of HMC trajectories diverged" in frequent_divergences(0.015, lambda: 0.1)[0]
 
 
 def test_a_missed_precision_says_how_many_pairs_would_do():

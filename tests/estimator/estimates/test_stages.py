@@ -10,11 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyro_coupled as pc
+from pyro_coupled.api.mcmc import with_limits
 from pyro_coupled.base.randomness import seeded
 from pyro_coupled.estimator.estimates.record import NUM_FOLDS, Folds, PairRecord, combine
 from pyro_coupled.estimator.estimates.stages import Aim, top_up, weighted
 from pyro_coupled.estimator.runs.compute import borrowed_process
-from pyro_coupled.pilot.size import sizing
+from pyro_coupled.pilot.limits import Limits, SizeLimits
 from tests.estimator.runs.cases import assert_same
 from tests.pilot.answers import Z_LIMIT, assert_mean
 
@@ -71,17 +72,14 @@ def rates():
     pyro.sample("x", dist.Gamma(torch.tensor([2.0, 5.0]), 1.0).to_event(1))
 
 
-@pytest.fixture
-def undersized(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.pilot.size.needs.MARGIN", 0.05)
-    monkeypatch.setattr(sizing, "_CHEAP_SECONDS", 0)
-    monkeypatch.setattr(sizing, "_STEADY_STEPS", 0)
+UNDERSIZED = Limits(size=SizeLimits(margin=0.05, cheap_seconds=0, steady_steps=0))
 
 
 @pytest.mark.parametrize("keep_draws", [False, True])
-def test_a_run_that_falls_short_is_topped_up(keep_draws, undersized, tmp_path):
+def test_a_run_that_falls_short_is_topped_up(keep_draws, tmp_path):
     options = {"precision": 0.01, "seed": 0, "keep_draws": keep_draws, "disable_progbar": True}
     mcmc = pc.UnbiasedMCMC(rates, control_variates=False, checkpoint=tmp_path / "run", **options)
+    mcmc = with_limits(mcmc, UNDERSIZED)
     result = mcmc.run()
     assert result._record.shares is not None
     assert_mean(result, "x", torch.tensor([2.0, 5.0]))

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pyro_coupled as pc
+from pyro_coupled.api.mcmc import with_limits
 from pyro_coupled.estimator.estimates import thinning
 from pyro_coupled.estimator.estimates.weights import Schedule
 from tests.estimator.estimates.exact import Refresh, run_quietly, sampler
-from tests.estimator.runs.cases import DATA, assert_same, location, small_blocks
+from tests.estimator.runs.cases import DATA, SMALL_BLOCKS, assert_same, location
 
 
 @settings(max_examples=200, derandomize=True)
@@ -28,14 +29,10 @@ def test_it_is_part_of_what_keeping_every_draw_gives(burn_in, extra, lag, most):
     options = {"num_pairs": 36, "burn_in": burn_in, "horizon": burn_in + extra, "lag": lag}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(thinning, "MOST_DRAWS", most)
-        patch.setattr("pyro_coupled.api.mcmc.divide", small_blocks)
         kept = thinning.Thinning.bounded(36, Schedule(burn_in, burn_in + extra, lag), 1)
-        some, every = (
-            run_quietly(sampler(Refresh(0.3), keep_draws=keep, **options)).get_samples(
-                group_by_chain=True
-            )["x"]
-            for keep in (None, True)
-        )
+        samplers = (sampler(Refresh(0.3), keep_draws=keep, **options) for keep in (None, True))
+        results = [run_quietly(with_limits(each, SMALL_BLOCKS)) for each in samplers]
+    some, every = (result.get_samples(group_by_chain=True)["x"] for result in results)
     steps = extra - kept.stride * torch.arange(kept.steps).flip(0)
     assert torch.equal(some, every[: kept.pairs, steps])
 

@@ -7,23 +7,24 @@ import pyro.distributions as dist
 import torch
 
 import pyro_coupled as pc
+from pyro_coupled.api.mcmc import with_limits
 from pyro_coupled.base import batches
-from pyro_coupled.base.randomness import derive_seed
-from pyro_coupled.estimator.runs.blocks import Block
+from pyro_coupled.pilot.limits import Limits, SizeLimits
 
 ROOT = Path(__file__).parents[3]
 BLOCK = 12
 SETTINGS = {"num_pairs": 4 * BLOCK, "burn_in": 3, "horizon": 8, "lag": 2, "seed": 1}
+SMALL_BLOCKS = Limits(size=SizeLimits(largest_block=BLOCK))
 DATA = torch.tensor([0.5, 1.5, -0.25, 1.0])
-
-
-def small_blocks(job, num_pairs, seed):
-    """In place of `divide`, which would leave a run as small as these in one block."""
-    return [Block(i, BLOCK, derive_seed(seed, "block", i)) for i in range(num_pairs // BLOCK)]
 
 
 def sampler(kernel, **options):
     return pc.UnbiasedMCMC(kernel, **SETTINGS | {"disable_progbar": True} | options)
+
+
+def in_blocks(kernel, **options):
+    """A run as small as these would otherwise fill only one."""
+    return with_limits(sampler(kernel, **options), SMALL_BLOCKS)
 
 
 def walk(model=None, **options):

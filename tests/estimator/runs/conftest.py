@@ -1,13 +1,6 @@
 import pytest
 import torch
 
-from tests.estimator.runs.cases import small_blocks
-
-
-@pytest.fixture
-def in_small_blocks(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.api.mcmc.divide", small_blocks)
-
 
 @pytest.fixture
 def double_by_default():

@@ -14,16 +14,15 @@ from tests.estimator.runs.cases import (
     Refresh,
     append_line,
     assert_same,
+    in_blocks,
     init_mu,
     init_x,
     location,
-    sampler,
     walk,
 )
 
 pytest.importorskip("distributed")
 pytestmark = [
-    pytest.mark.usefixtures("in_small_blocks"),
     pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning"),
 ]
 
@@ -50,8 +49,8 @@ def test_threaded_workers_give_the_same_result_from_data_sent_once(client, tmp_p
     data = CountsItsLoads(tmp_path / "loads")
     options = {"init": lambda n: data and init_mu(n), "num_pairs": 16 * BLOCK}
     with mock.patch.object(client, "scatter", wraps=client.scatter) as scatter:
-        result = sampler(walk(location), workers=client, **options).run(DATA)
-    assert_same(result, sampler(walk(location), **options).run(DATA))
+        result = in_blocks(walk(location), workers=client, **options).run(DATA)
+    assert_same(result, in_blocks(walk(location), **options).run(DATA))
     assert scatter.call_count == 1
     assert 1 <= len(data.path.read_text().split()) <= 2
 
@@ -60,7 +59,7 @@ def test_two_runs_share_a_cluster(client):
     results = {}
 
     def run(seed, workers):
-        results[seed, workers] = sampler(Refresh(), init=init_x, seed=seed, workers=workers).run()
+        results[seed, workers] = in_blocks(Refresh(), init=init_x, seed=seed, workers=workers).run()
 
     threads = [threading.Thread(target=run, args=(seed, client)) for seed in (1, 2)]
     for thread in threads:
@@ -84,12 +83,12 @@ def test_errors_reach_the_caller(client, kind):
         return init_x(n)
 
     with pytest.raises(kind, match="in a block"):
-        sampler(Refresh(), init=init, workers=client).run()
+        in_blocks(Refresh(), init=init, workers=client).run()
 
 
 def test_no_meeting_reaches_the_caller_with_its_times(client):
     with pytest.raises(pc.NoMeetingError) as caught:
-        sampler(Refresh(0.3), init=init_x, max_steps=2, workers=client).run()
+        in_blocks(Refresh(0.3), init=init_x, max_steps=2, workers=client).run()
     assert caught.value.num_unmet > 0 and len(caught.value.meeting_times) > 0
 
 
@@ -105,9 +104,9 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, tmp_path):
                     os.kill(os.getpid(), signal.SIGKILL)
         return init_x(n)
 
-    result = sampler(Refresh(), init=init, num_pairs=10 * BLOCK, workers=client).run()
+    result = in_blocks(Refresh(), init=init, num_pairs=10 * BLOCK, workers=client).run()
     assert killed.exists()
-    assert_same(result, sampler(Refresh(), init=init_x, num_pairs=10 * BLOCK).run())
+    assert_same(result, in_blocks(Refresh(), init=init_x, num_pairs=10 * BLOCK).run())
 
 
 def test_a_job_lost_with_its_only_holder_is_sent_again(client):
@@ -123,6 +122,6 @@ def test_a_job_lost_with_its_only_holder_is_sent_again(client):
         return future
 
     with mock.patch.object(client, "scatter", lose_the_first):
-        result = sampler(Refresh(), init=init_x, workers=client).run()
+        result = in_blocks(Refresh(), init=init_x, workers=client).run()
     assert len(sends) > 1
-    assert_same(result, sampler(Refresh(), init=init_x).run())
+    assert_same(result, in_blocks(Refresh(), init=init_x).run())

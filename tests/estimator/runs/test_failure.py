@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import pyro_coupled as pc
-from pyro_coupled.pilot.verify import joining
+from pyro_coupled.pilot.limits import Limits, TrialLimits
+from tests.pilot.answers import estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
 
@@ -20,12 +21,11 @@ def one_site_apart():
 
 def failure(kernel, max_steps):
     with pytest.raises(pc.NoMeetingError) as caught:
-        pc.UnbiasedMCMC(kernel, max_steps=max_steps, seed=0, disable_progbar=True).run()
+        estimate(kernel, 0.01, Limits(trials=TrialLimits(joining_seconds=0.1)), max_steps=max_steps)
     return pickle.loads(pickle.dumps(caught.value))
 
 
-def test_it_names_the_site_and_carries_the_pilots_draws(monkeypatch):
-    monkeypatch.setattr(joining, "_SECONDS", 0.1)
+def test_it_names_the_site_and_carries_the_pilots_draws():
     error = failure(pc.CoupledHMC(one_site_apart), 50)
     assert error.sites == ["split"] and "apart in 'split'." in str(error)
     assert "automatic kernel" in str(error) and "unverified_draws" in str(error)

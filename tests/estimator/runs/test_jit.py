@@ -13,7 +13,15 @@ from pyro_coupled.native import kernel as kernels
 from pyro_coupled.native import lowering
 from pyro_coupled.native.code import compiler
 from pyro_coupled.native.session import Reach
-from tests.estimator.runs.cases import assert_same, init_x, location, sampler, standard_normal, walk
+from tests.estimator.runs.cases import (
+    assert_same,
+    in_blocks,
+    init_x,
+    location,
+    sampler,
+    standard_normal,
+    walk,
+)
 from tests.pilot.answers import Z_LIMIT, assert_mean
 
 SCHEDULE = {"num_pairs": 300, "burn_in": 6, "horizon": 20, "lag": 6}
@@ -176,12 +184,10 @@ def test_meeting_times_have_the_plain_law_and_see_a_changed_closure():
 
 @pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
 @pytest.mark.parametrize("jit_compile", [None, True])
-def test_workers_and_a_checkpoint_repeat_a_compiled_run(
-    jit_compile, in_small_blocks, local_processes, tmp_path
-):
+def test_workers_and_a_checkpoint_repeat_a_compiled_run(jit_compile, local_processes, tmp_path):
     def again(**options):
         options |= {"num_pairs": 48, "horizon": 3000, "jit_compile": jit_compile}
-        return run(pc.CoupledHMC(model), **options)
+        return in_blocks(pc.CoupledHMC(model), **SCHEDULE | options).run(DATA)
 
     first = again(checkpoint=tmp_path)
     assert first.settings.compiled

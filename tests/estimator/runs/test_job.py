@@ -7,7 +7,15 @@ import torch
 import pyro_coupled as pc
 from pyro_coupled.estimator.runs import job as jobs
 from pyro_coupled.estimator.runs import slots
-from tests.estimator.runs.cases import Refresh, assert_same, init_x, sampler, standard_normal, walk
+from tests.estimator.runs.cases import (
+    Refresh,
+    assert_same,
+    in_blocks,
+    init_x,
+    sampler,
+    standard_normal,
+    walk,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
 SCHEDULES = [(0, 0, 1), (0, 5, 1), (2, 6, 3), (4, 4, 2), (1, 3, 7), (0, 12, 5)]
@@ -85,7 +93,7 @@ def counts(n):
 @pytest.mark.parametrize("steps", [1, 16])
 @pytest.mark.parametrize("burn_in, horizon, lag", SCHEDULES)
 def test_the_corrections_cancel_a_deterministic_chain_exactly(
-    burn_in, horizon, lag, steps, in_small_blocks, monkeypatch
+    burn_in, horizon, lag, steps, monkeypatch
 ):
     monkeypatch.setattr(jobs.Job, "slots", 5)
     monkeypatch.setattr(slots, "steps_between_looks", lambda device: steps)
@@ -155,9 +163,9 @@ def test_the_process_is_left_as_it_was_even_by_a_failure():
         torch.set_num_threads(threads)
 
 
-def test_the_progress_bar_counts_pairs_and_can_be_turned_off(in_small_blocks, capsys, tmp_path):
+def test_the_progress_bar_counts_pairs_and_can_be_turned_off(capsys, tmp_path):
     for _ in ("first run", "resumed"):
-        sampler(Refresh(), init=init_x, disable_progbar=False, checkpoint=tmp_path).run()
+        in_blocks(Refresh(), init=init_x, disable_progbar=False, checkpoint=tmp_path).run()
         out, err = capsys.readouterr()
         assert out == "" and "Pilot" in err and "48/48" in err
     sampler(Refresh(), init=init_x).run()

@@ -23,6 +23,7 @@ from tests.estimator.runs.cases import (
     CountsItsLoads,
     Refresh,
     assert_same,
+    in_blocks,
     init_mu,
     init_x,
     location,
@@ -32,15 +33,15 @@ from tests.estimator.runs.cases import (
 )
 
 pytestmark = [
-    pytest.mark.usefixtures("local_processes", "in_small_blocks"),
+    pytest.mark.usefixtures("local_processes"),
     pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning"),
     pytest.mark.filterwarnings("ignore::pyro_coupled.PerformanceWarning"),
 ]
 
 
 def same_on_workers(kernel, *args, **options):
-    alone = sampler(kernel, **options).run(*args)
-    assert_same(sampler(kernel, workers=2, **options).run(*args), alone)
+    alone = in_blocks(kernel, **options).run(*args)
+    assert_same(in_blocks(kernel, workers=2, **options).run(*args), alone)
     return alone
 
 
@@ -144,9 +145,11 @@ def test_kernels_without_a_model(kernel):
     same_on_workers(kernel, init=init_x)
 
 
-def test_the_real_division_into_blocks(monkeypatch):
-    monkeypatch.undo()
-    result = same_on_workers(Refresh(), init=init_x, num_pairs=40_000)
+def test_the_real_division_into_blocks():
+    alone, result = (
+        sampler(Refresh(), init=init_x, num_pairs=40_000, workers=count).run() for count in (1, 2)
+    )
+    assert_same(alone, result)
     assert len(result.replicates["x"].unique()) > 39_000  # no block repeats another
 
 
@@ -159,7 +162,7 @@ def test_numpy_and_python_random_numbers_follow_the_seed():
 
 @pytest.mark.parametrize("generator", [np.random.default_rng(0), np.random.RandomState(0)])
 def test_a_private_generator_is_refused_since_each_worker_would_repeat_it(generator):
-    run = sampler(
+    run = in_blocks(
         Refresh(), init=lambda n: {"x": torch.tensor(generator.random((n, 1)))}, workers=2
     )
     with pytest.raises(ValueError, match="generator of its own"):
@@ -220,12 +223,12 @@ def test_what_cannot_be_pickled_is_explained():
     lock = threading.Lock()
     kernel = walk(log_prob=lambda x: standard_normal(x) + lock.locked())
     with pytest.raises(TypeError, match="can be pickled.*workers=1"):
-        sampler(kernel, init=init_x, workers=2).run()
+        in_blocks(kernel, init=init_x, workers=2).run()
 
 
 def test_a_worker_loads_the_job_once(tmp_path):
     data = CountsItsLoads(tmp_path / "loads")
-    sampler(Refresh(), init=lambda n: data and init_x(n), num_pairs=120, workers=2).run()
+    in_blocks(Refresh(), init=lambda n: data and init_x(n), num_pairs=120, workers=2).run()
     assert 1 <= len(data.path.read_text().split()) <= 2
 
 
@@ -237,12 +240,12 @@ def test_a_large_job_is_one_mapped_file_for_all_blocks():
 def test_a_worker_that_computes_another_density_is_refused(monkeypatch):
     monkeypatch.setitem(globals(), "SHIFT", 2.0)  # lost, as `locking` has to be imported
     with pytest.raises(RuntimeError, match="model or data gave other values on a worker"):
-        sampler(walk(log_prob=locking), init=init_x, workers=2).run()
+        in_blocks(walk(log_prob=locking), init=init_x, workers=2).run()
 
 
 def test_no_meeting_reaches_the_caller_with_its_times():
     with pytest.raises(pc.NoMeetingError, match="after 2 coupled steps") as caught:
-        sampler(Refresh(0.3), init=init_x, max_steps=2, workers=2).run()
+        in_blocks(Refresh(0.3), init=init_x, max_steps=2, workers=2).run()
     assert caught.value.num_unmet > 0
     assert {3, 4} >= set(caught.value.meeting_times.tolist()) != set()
 
@@ -263,9 +266,8 @@ def test_an_error_that_cannot_be_pickled_keeps_its_message(monkeypatch):
 PROGRAM = """
 import pyro_coupled as pc
 import pyro, pyro.distributions as dist, torch
-from tests.estimator.runs.cases import assert_same, init_mu, sampler, small_blocks, walk
+from tests.estimator.runs.cases import assert_same, init_mu, in_blocks, walk
 
-pc.api.mcmc.divide = small_blocks
 y = torch.tensor(2.0)
 
 class Mine(Exception):
@@ -279,9 +281,9 @@ def failing(n):
         raise Mine
     return init_mu(n)
 
-assert_same(*(sampler(walk(model), init=init_mu, workers=n).run() for n in (1, 2)))
+assert_same(*(in_blocks(walk(model), init=init_mu, workers=n).run() for n in (1, 2)))
 try:
-    sampler(walk(model), init=failing, workers=2).run()
+    in_blocks(walk(model), init=failing, workers=2).run()
 except Mine:
     print("caught mine")
 """
@@ -303,15 +305,14 @@ def test_a_notebook():
 
 KILLED = """
 import os, time, torch
-import pyro_coupled.api.mcmc
-from tests.estimator.runs.cases import Refresh, init_x, sampler, small_blocks
-pyro_coupled.api.mcmc.divide, home = small_blocks, os.getpid()
+from tests.estimator.runs.cases import Refresh, init_x, in_blocks
+home = os.getpid()
 def init(n):
     if os.getpid() != home:
         print(os.getpid(), flush=True)
         time.sleep(100)
     return init_x(n)
-sampler(Refresh(), init=init, workers=2).run()
+in_blocks(Refresh(), init=init, workers=2).run()
 """
 
 

@@ -7,10 +7,10 @@ come from the Hessians at low and at high values of the global coordinates.
 import torch
 from torch import Tensor
 
-from ...model.scales import Dense
-from ...model.targets.target import Target
-from ..meter import Meter
-from .funnels import Sample
+from ....model.scales import Dense
+from ....model.targets.target import Target
+from ...meter import Meter
+from .fitting import Sample
 
 _FEWEST_COORDINATES, _MOST_COORDINATES = 6, 1024
 _CLOSE_TIE, _TIED_SHARE = 0.4, 0.25  # a correlation of gradients; in a random walk it is 0.5

@@ -10,12 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model.scales import Dense, Diagonal, Scale
-from ...model.targets.rescaling import Rescaling, features
+from ....model.scales import Dense, Diagonal, Scale
+from ....model.targets.rescaling import Rescaling, features
 
-MOST_GLOBALS = 4
-# A global's precision rises by about this share of itself through what depends on it.
-_LEAST_GAIN, _LEAST_SHARE_OF_FIRST = 0.25, 0.03
 _ITERATIONS, _FREE_ITERATIONS = 5, 2  # those first ones show which slopes matter
 _ITERATIONS_WITH_TAILS = 10  # points far out begin as outliers, and gain their weight slowly
 _HUBER = 3.0  # times the mean absolute residual; a larger one counts linearly
@@ -23,7 +20,7 @@ _DRAWS_PER_INDEPENDENT = 3.0
 _PRIOR_SLOPE, _LEAST_PRIOR_SLOPE, _PRIOR_NECK = 0.5, 0.03, 5.0
 _LARGEST_CHANGE = 0.5  # the root mean square of a change in a log scale, in one iteration
 _SKEW_PER_MOMENT, _LARGEST_SKEW = 0.5, 0.7
-_CLIP, _LEAST_SPREAD = 4.0, 1e-3
+CLIP, _LEAST_SPREAD = 4.0, 1e-3
 _DAMPING, _LEAST_DAMPING = 1e-5, 1e-9  # so that single precision can solve for a step
 
 
@@ -40,7 +37,7 @@ class _Fit(NamedTuple):
     shift: Tensor
 
 
-def _standardised(rows: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def standardised(rows: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Sizes that balance the two, and both in those units."""
     sizes = (rows.abs().mean(0) / slopes.abs().mean(0)).sqrt()
     sizes = sizes.where(sizes.isfinite() & (sizes > 0), 1.0)
@@ -99,55 +96,12 @@ def _design(values: Tensor) -> Tensor:
     return torch.cat([values.new_ones(len(values), 1), features(values.T).T], 1)
 
 
-def _gains(free: Tensor, slope: Tensor, values: Tensor, candidates: Tensor) -> Tensor:
-    """By candidate, from one step of the fit. Each half gives one factor of every square."""
-    residual, response = free + slope, free - slope
-    limit = _CLIP**2 * (residual * response).abs().mean(0)
-    for_scale = (residual * response).clamp(-limit, limit) / response.square().mean(0)
-    values = values.clamp(-_CLIP, _CLIP)
-    squares = values.square() - values.square().mean(0)
-    for_shift = residual / residual.square().mean(0).sqrt().clamp(min=1)
-    squares = squares / squares.square().mean(0)
-    gains = torch.zeros_like(values.T @ residual)
-    for weight, regressors, rows in ((2, values, for_scale), (4, squares, for_shift)):
-        first, second = (
-            (x - x.mean(0)).T @ y / len(x)
-            for x, y in zip(regressors.chunk(2), rows.chunk(2), strict=True)
-        )
-        gains += weight * first * second
-    gains[torch.arange(len(candidates)), candidates] = 0
-    return gains.nan_to_num(0.0, 0.0, 0.0).sum(1)
-
-
-def _scores(points: Tensor) -> Tensor:
-    return (points - points.median(0).values) / points.std(0)
-
-
-def choose_globals(sample: Sample, candidates: Tensor) -> Tensor:
-    """Those of the `candidates` on which the other coordinates depend most, and not linearly."""
-    offsets = sample.points - sample.points.mean(0)
-    _, free, slope = _standardised(offsets.float(), sample.grads.float())
-    values, chosen, first = _scores(offsets[:, candidates]).float(), list[int](), 0.0
-    unexplained = values - values.mean(0)
-    while len(chosen) < min(MOST_GLOBALS, offsets.shape[1] - 1):
-        gains = _gains(free, slope, unexplained, candidates)
-        gains[chosen] = 0
-        best = int(gains.argmax())
-        first = first or float(gains[best])
-        if gains[best] < max(_LEAST_GAIN, _LEAST_SHARE_OF_FIRST * first):
-            break
-        chosen.append(best)
-        along = torch.nn.functional.normalize(unexplained[:, best], dim=0)
-        unexplained = unexplained - along[:, None] * (along @ unexplained)
-    return candidates[chosen]
-
-
 def _skews(free: Tensor, slope: Tensor) -> Tensor:
     """From the third moment, less a term of mean zero that leaves no noise in a Gaussian."""
-    spread, limit = free.std(0), 2 * _CLIP
+    spread, limit = free.std(0), 2 * CLIP
     free, slope = (free - free.mean(0)) / spread, (slope * spread).clamp(-limit, limit)
     terms = torch.where(free.abs() < limit, (free**2 - 1) * (free + slope), 0.0)
-    plain = free.clamp(-_CLIP, _CLIP) ** 3 - 3 * free
+    plain = free.clamp(-CLIP, CLIP) ** 3 - 3 * free
     terms = torch.where(terms.var(0) < plain.var(0), terms, plain)
     moment, noise = terms.mean(0), _DRAWS_PER_INDEPENDENT * terms.var(0) / len(terms)
     moment = moment * moment**2 / (moment**2 + 2 * noise)
@@ -188,7 +142,7 @@ def fit_rescaling(
     offsets, grads = sample.points - origin, sample.grads
     if basis is not None:
         offsets, grads = basis.whiten(offsets), basis.pull(grads)
-    sizes, own = _standardised(offsets[:typical], grads[:typical])[0], offsets[:typical, columns]
+    sizes, own = standardised(offsets[:typical], grads[:typical])[0], offsets[:typical, columns]
     sizes[columns] = own.std(0) * torch.where(own.mean(0) > 0, -1, 1)  # long tails to the left
     standard = Sample((offsets / sizes).float(), (grads * sizes).float())
     design = _design(standard.points[:, columns])

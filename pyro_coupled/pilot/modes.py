@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...couplings.proposals.mixture import HEAVY_SHARE, Mixture
-from ...model.scales import Scale
-from .preconditioner import fitted_root
+from ..couplings.proposals.mixture import HEAVY_SHARE, Mixture
+from ..model.scales import Scale
+from .fisher import fitted_root
 
 FULL_LIMIT = 128  # above this dimension a mode has only its own size along each whitened axis
 _KEPT_SHARE = 0.1  # of the weight is spread evenly, so that no mode is ever forgotten

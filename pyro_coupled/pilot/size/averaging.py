@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..model.targets.model import ModelTarget
-from ..moves.conditionals import Conditionals
-from .reduce.summing import guarded
-from .warmup.geometry import Fitted
+from ...model.targets.model import ModelTarget
+from ...moves.conditionals import Conditionals
+from ..geometry import Fitted
+from ..reduce.summing import guarded
 
 
 def conditionals(fitted: Fitted, chosen: list[str] | None) -> Conditionals | None:

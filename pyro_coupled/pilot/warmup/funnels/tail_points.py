@@ -4,27 +4,27 @@ The globals are held there while the rest follow. Where the map is wrong, a star
 wall of a ridge, and free globals would be thrown back from just the places that the fit needs.
 """
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ...model.scales import Dense, Diagonal, LowRank, Scale
-from ...model.targets.target import Target
-from ..meter import Meter
-from .geometry import Geometry
-from .population import Population
+from ....model.scales import Dense, Diagonal, LowRank, Scale
+from ....model.targets.target import Target
+from ...geometry import Geometry
+from ...meter import Meter
+from ..chains import Chains, Window
 
-_CHAINS, _STEPS = 128, 2
+_CHAINS = 128
 _REACH = 2.0  # times as far from their median as the draws are
-_DURATION, _LEAPFROGS = 1.5, 8  # a quarter period, in which the rest forget where they began
+_WINDOW = Window(2, 1.5, 8)  # of quarter periods, in which the rest forget where they began
 _CAUTION = 0.5  # of the step size in the bulk
-_HELD = 1e-4  # of a global's usual speed
 
 
-def _holding(scale: Scale, columns: Tensor, like: Tensor) -> Scale:
+def _holding(scale: Scale, columns: Tensor, like: Tensor, speed: float) -> Scale:
     """It keeps its form, since a move of the other coordinates alone would be compiled afresh."""
-    speeds = torch.ones_like(like).index_fill(0, columns, _HELD)
+    speeds = torch.ones_like(like).index_fill(0, columns, speed)
     if isinstance(scale, Dense):
         return Dense(scale.matrix * speeds[:, None], scale.inverse / speeds)
     assert isinstance(scale, Diagonal | LowRank)
@@ -38,8 +38,8 @@ def in_the_tails(target: Target, geometry: Geometry, columns: Tensor, meter: Met
     # Not zero, which is only where the chains were when the map was fitted.
     centre = draws[:, columns].median(0).values
     starts[:, columns] = centre.lerp(starts[:, columns], _REACH)
-    chains = Population(target, starts, torch.zeros_like(starts[:, 0], dtype=torch.long), meter)
-    chains.log_step.fill_(_CAUTION * geometry.step_size).log_()
-    scale = _holding(geometry.scale, columns, draws[0])
-    stage = chains.run_stage(_STEPS, scale, _DURATION, _LEAPFROGS, [])
-    return stage.position[stage.log_p.isfinite() & (stage.position != starts).any(2)]
+    chains = Chains.at(target, starts, torch.zeros_like(starts[:, 0], dtype=torch.long), True)
+    chains.step.log_sizes.fill_(math.log(_CAUTION * geometry.step_size))
+    scale = _holding(geometry.scale, columns, draws[0], meter.limits.warmup.held_speed)
+    seen = chains.run(_WINDOW, scale, [], meter)[1]
+    return seen.position[seen.log_p.isfinite() & (seen.position != starts).any(2)]

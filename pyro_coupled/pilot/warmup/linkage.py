@@ -1,12 +1,15 @@
 """Which chains share a mode, by single linkage, and which lie where there is no mass."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.scales import Scale
 from ..search.basins import log_leverage, negligible_gap
-from .population import Stage
+from ..search.survey import Survey
+from .chains import Chains, Snapshots
 
 _GAP = 6.0  # sds between two chains; between Gaussians that far apart lies a valley of 4 nats
 _NOISE_MARGIN = 4.0
@@ -47,24 +50,26 @@ def _sides_of_gaps(points: Tensor) -> Tensor:
     return sides.unique(dim=0, return_inverse=True)[1]
 
 
-def cluster(stage: Stage, plain: Tensor, scale: Scale, width: int, before: Tensor | None) -> Tensor:
-    """A label for each chain, from a stage without jumps. Chains that shared one `before` still do.
+def _clusters(
+    seen: Snapshots, plain: Tensor, scale: Scale, width: int, before: Tensor | None
+) -> Tensor:
+    """A label for each chain, from a window without jumps. Those that shared one `before` still do.
 
     Noise alone puts the means of two chains far apart in high dimension. A gap counts only as far
-    as it lasts from the first half of the stage to the second. A scale or a map that was fitted
+    as it lasts from the first half of the window to the second. A scale or a map that was fitted
     across two modes hides their gap, so it is also sought in the `plain` positions, before either.
     """
-    steps, chains = stage.log_p.shape
-    heights = stage.log_p.double().nan_to_num(neginf=-1e100)
+    steps, chains = seen.log_p.shape
+    heights = seen.log_p.double().nan_to_num(neginf=-1e100)
     level, wobble = heights.mean(0), heights.std(0).clamp(min=0.5)
     is_linked = (level[:, None] - level).abs() <= _GAP * wobble.maximum(wobble[:, None])
-    values = stage.position[..., width:]
+    values = seen.position[..., width:]
     frozen = values[0][:, (values == values[0]).all(0).all(0)]
     if frozen.numel():
         kinds = frozen.unique(dim=0, return_inverse=True)[1]
         is_linked = is_linked & (kinds[:, None] == kinds)
     if width:
-        points = stage.position[..., :width]
+        points = seen.position[..., :width]
         rows = scale.whiten((points - points[-1].median(0).values).flatten(0, 1))
         rows = rows.double().reshape(steps, chains, width)
         first, second = (half.mean(0) for half in rows.chunk(2))
@@ -82,15 +87,15 @@ def cluster(stage: Stage, plain: Tensor, scale: Scale, width: int, before: Tenso
     return _components(is_linked | torch.eye(chains, dtype=torch.bool, device=level.device))
 
 
-def _by_slopes(stage: Stage, scale: Scale, log_step: Tensor, width: int) -> Tensor:
+def _by_slopes(seen: Snapshots, scale: Scale, log_step: Tensor, width: int) -> Tensor:
     """For each chain, the entropy that its gradients imply. Correlations would only add to it.
 
     A mean of logs, since the log of a mean would flatter a chain that has hardly moved.
     """
-    if stage.grad is None:
+    if seen.grad is None:
         return width * log_step[:, 0].double() + scale.log_det()
-    whitened = scale.pull(stage.grad.flatten(0, 1)).reshape(stage.grad.shape)
-    logs = torch.stack([whitened, stage.grad]).double().abs().clamp(1e-30, 1e30).log()
+    whitened = scale.pull(seen.grad.flatten(0, 1)).reshape(seen.grad.shape)
+    logs = torch.stack([whitened, seen.grad]).double().abs().clamp(1e-30, 1e30).log()
     in_whitened, in_own = -(logs.mean(1) - _MEAN_LOG_NORMAL).sum(2)
     return in_own.maximum(in_whitened + scale.log_det())
 
@@ -106,8 +111,8 @@ def _by_spread(points: Tensor, scale: Scale) -> Tensor:
     return in_whitened.minimum(_sds(offsets).log().sum())
 
 
-def negligible(
-    stage: Stage, scale: Scale, log_step: Tensor, labels: Tensor, at_peak: Tensor, width: int
+def _negligible(
+    seen: Snapshots, scale: Scale, log_step: Tensor, labels: Tensor, at_peak: Tensor, width: int
 ) -> Tensor:
     """The chains of clusters whose greatest mass is negligible beside another's least.
 
@@ -116,7 +121,7 @@ def negligible(
     must weigh their mode or the run is warned of. So does a peak that is light but not low, since
     chains may not yet have spread under a scale that suits it badly.
     """
-    late = stage.log_p[len(stage.log_p) // 2 :].double().nan_to_num(neginf=-1e100)
+    late = seen.log_p[len(seen.log_p) // 2 :].double().nan_to_num(neginf=-1e100)
     heights, wobble = late.mean(0), float(late.std(0).median())
     margin = negligible_gap(width) + _WOBBLE_MARGIN * wobble
     members = labels == labels.unique()[:, None]
@@ -124,10 +129,10 @@ def negligible(
     def typical(values: Tensor) -> Tensor:
         return values.where(members, torch.nan).nanquantile(_BEST_QUANTILE, 1)
 
-    variances = stage.position.double().var(0)[:, width:]
+    variances = seen.position.double().var(0)[:, width:]
     levels = heights + 0.5 * (_DISCRETE_ENTROPY * variances).log1p().sum(1)
-    points = [stage.position[:, own, :width].flatten(0, 1) for own in members]
-    by_slopes = typical(levels + _by_slopes(stage, scale, log_step, width))
+    points = [seen.position[:, own, :width].flatten(0, 1) for own in members]
+    by_slopes = typical(levels + _by_slopes(seen, scale, log_step, width))
     by_spread = typical(levels) + torch.stack([_by_spread(own, scale) for own in points])
     least, heaviest = by_slopes.fmin(by_spread).max(0)
     has_peak, tops = (members & at_peak).any(1), typical(heights)
@@ -135,3 +140,37 @@ def negligible(
     leverage = log_leverage(offsets / _sds(points[heaviest])).where(has_peak, 0.0)
     is_light = by_slopes.fmax(by_spread) + leverage < least - margin
     return (is_light & ((tops < tops[heaviest] - margin) | ~has_peak))[labels]
+
+
+class SingleLinkage(NamedTuple):
+    survey: Survey
+    labels: Tensor | None = None  # by chain
+    is_lost: Tensor | None = None
+
+    @classmethod
+    def init(cls, survey: Survey) -> "SingleLinkage":
+        return cls(survey)
+
+    def update(
+        self, chains: Chains, seen: Snapshots, plain: Tensor, scale: Scale, remembers: bool
+    ) -> "SingleLinkage":
+        """`plain` are the positions before any map. If it `remembers`, no cluster is split."""
+        width, log_sizes = chains.target.num_continuous, chains.step.log_sizes
+        labels = _clusters(seen, plain, scale, width, self.labels if remembers else None)
+        is_lost = torch.zeros_like(labels, dtype=torch.bool)
+        if labels.any():
+            at_peak = self.survey.is_peak[chains.origins]
+            is_lost = _negligible(seen, scale, log_sizes, labels, at_peak, width)
+        return self._replace(labels=labels, is_lost=is_lost)
+
+    def final(self, origins: Tensor, is_kept: Tensor) -> tuple[Tensor, list[int]]:
+        """The mode of each chain that is kept; and by mode, the starts that led there."""
+        assert self.labels is not None
+        survey, modes = self.survey, self.labels[is_kept].unique(return_inverse=True)[1]
+        reached = torch.stack([modes, origins[is_kept]]).unique(dim=1)
+        visits = modes.new_zeros(int(modes.max()) + 1)
+        visits.index_add_(0, reached[0], survey.visits[reached[1]])
+        # A start that stopped short of a peak, and whose chains were lost, found no other mode.
+        is_spent = ~survey.is_peak.index_fill(0, reached[1], True)
+        visits[modes.mode().values] += survey.visits[is_spent].sum()
+        return modes, visits.tolist()

@@ -4,11 +4,13 @@ The fit is the geometric mean of the draws' covariance and the inverse of the gr
 the least Fisher divergence, and for a Gaussian it is exact from any points that span the space.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ...model.scales import Dense, Diagonal, LowRank, Scale
-from ...trace.batching.cost import product_cost
+from ..model.scales import Dense, Diagonal, LowRank, Scale
+from ..trace.batching.cost import product_cost
 
 DENSE_LIMIT = 400
 _ALWAYS_DENSE = 24  # up to this dimension a matrix costs no more than its leading directions
@@ -22,17 +24,6 @@ _PRODUCTS_PER_KICK = 1.5  # in double precision, with its share of those that en
 _WIDE, _WIDEST_BELIEVED, _WIDENING_POWER = 1.3, 10.0, 0.6  # a higher power delays meetings
 _NOTABLE_STRETCH, _INFLATING_STRETCH = 0.25, 1.5  # in logs
 _MOST_ROWS = 768  # for a low-rank fit
-
-
-def from_root(root: Tensor) -> Scale:
-    """From a [w, w] square root of a covariance, or from [w] standard deviations."""
-    if root.dim() == 2:
-        return Dense.of(root)
-    return (
-        Dense(root.diag(), root.reciprocal().diag())
-        if 0 < len(root) <= DENSE_LIMIT
-        else Diagonal(root)
-    )
 
 
 def marginal_sizes(scale: Scale) -> Tensor:
@@ -100,12 +91,11 @@ def _cheapest_rank(
         return (kick + product) * _leapfrogs(stretch[order[rank:]], dim)
 
     rank = min((min(rank, len(stretch)) for rank in _RANKS), key=seconds)
-    return LowRank(diagonal, axes[:, order[:rank]].contiguous(), stretch[order[:rank]]), seconds(
-        rank
-    )
+    kept = order[:rank]
+    return LowRank(diagonal, axes[:, kept].contiguous(), stretch[kept]), seconds(rank)
 
 
-def cheapest_form(scale: Scale, kick: float) -> Scale:
+def _cheapest_form(scale: Scale, kick: float) -> Scale:
     """`scale`, or its leading directions alone if the rest do not repay their cost in HMC."""
     if not isinstance(scale, Dense) or len(scale.matrix) <= _ALWAYS_DENSE:
         return scale
@@ -154,8 +144,7 @@ def _fit_low_rank(previous: Tensor, offsets: Tensor, grads: Tensor | None, kick:
     return min([best, *others], key=misfit)
 
 
-def fit_scale(previous: Scale, offsets: Tensor, grads: Tensor | None, kick: float = 1.0) -> Scale:
-    """`offsets` and `grads` are centred rows. A gradient takes `kick` nominal seconds."""
+def _refitted(previous: Scale, offsets: Tensor, grads: Tensor | None, kick: float) -> Scale:
     if not isinstance(previous, Dense):
         diagonal, stride = previous.stored()["diagonal"].double(), -(-len(offsets) // _MOST_ROWS)
         slopes = None if grads is None else grads[::stride].double()
@@ -166,6 +155,27 @@ def fit_scale(previous: Scale, offsets: Tensor, grads: Tensor | None, kick: floa
     if not inverse.isfinite().all():
         return previous
     return Dense(previous.matrix.double() @ root, inverse).to(offsets)
+
+
+class Fisher(NamedTuple):
+    """The form of its scale, diagonal, low-rank or dense, depends on a gradient's `price`."""
+
+    whole: Scale
+
+    @classmethod
+    def init(cls, root: Tensor) -> "Fisher":
+        """From a [w, w] square root of a covariance, or from [w] standard deviations."""
+        if root.dim() == 2:
+            return cls(Dense.of(root))
+        is_small = 0 < len(root) <= DENSE_LIMIT
+        return cls(Dense(root.diag(), root.reciprocal().diag()) if is_small else Diagonal(root))
+
+    def update(self, offsets: Tensor, grads: Tensor | None, price: float) -> "Fisher":
+        """From centred rows."""
+        return Fisher(_refitted(self.whole, offsets, grads, price))
+
+    def final(self, price: float) -> Scale:
+        return _cheapest_form(self.whole, price)
 
 
 def widened(scale: Scale, offsets: Tensor) -> Scale:
@@ -196,3 +206,9 @@ def conditional_sizes(scale: Scale) -> Tensor:
     if isinstance(scale, LowRank):
         return scale.diagonal * (1 + scale.basis**2 @ (scale.stretch**-2 - 1)).rsqrt()
     return 1 / scale.inverse.norm(dim=0) if isinstance(scale, Dense) else marginal_sizes(scale)
+
+
+def nonlinearity(points: Tensor, grads: Tensor, scale: Scale) -> Tensor:
+    """By coordinate, the sd of x + Σ∇log π in sds of x. For a Gaussian it is zero."""
+    residuals = points - points[0] + scale.covariance.times(grads)
+    return (residuals.std(0) / points.std(0)).nan_to_num(0.0, 0.0)

@@ -18,6 +18,7 @@ _NODES = (5, 9)  # of Gauss-Legendre rules, whose difference bounds the error of
 _PIECES = 2
 _ERROR_MARGIN, _ROUNDING_POWER = 4.0, 0.55
 _OFTEN = 0.2
+_ABRUPT = 30.0  # times any slope before it; a stiff penalty is as good as a wall
 
 
 def _broken(target: Target, starts: Tensor, steps: Tensor, meter: Meter) -> Tensor:
@@ -38,7 +39,10 @@ def _broken(target: Target, starts: Tensor, steps: Tensor, meter: Meter) -> Tens
     )
     rounding = torch.finfo(starts.dtype).eps ** _ROUNDING_POWER * (1 + heights[-2:].abs().sum(0))
     allowed = _ERROR_MARGIN * (fine - coarse).abs() + rounding
-    return ~heights.isfinite().all(0) | ((heights[-1] - heights[-2] - fine).abs() > allowed)
+    sizes = slopes[len(shares[0]) : -2].abs()
+    is_stiff = (sizes[1:] > _ABRUPT * (1 + sizes.cummax(0).values[:-1])).any(0)
+    has_step = (heights[-1] - heights[-2] - fine).abs() > allowed
+    return ~heights.isfinite().all(0) | has_step | is_stiff
 
 
 def has_steps_nearby(target: Target, positions: Tensor, scale: Scale, meter: Meter) -> bool:

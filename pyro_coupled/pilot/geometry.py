@@ -7,17 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...couplings.proposals.mixture import HEAVY_SHARE, Mixture
-from ...estimator.runs.starts import Starts
-from ...model.scales import Diagonal, Scale
-from ...model.targets.model import ModelTarget
-from ...model.targets.rescaled import unrescaled
-from ...model.targets.target import State, Target
-from ...moves.discrete import Colour, DiscreteSweep, JointJump
-from ...moves.jump import JumpOrWalk
-from ...moves.move import Block, Move
-from ..structure import can_jump, colours
+from ..couplings.proposals.mixture import HEAVY_SHARE, Mixture
+from ..estimator.runs.starts import Starts
+from ..model.scales import Diagonal, Scale
+from ..model.targets.model import ModelTarget
+from ..model.targets.rescaled import unrescaled
+from ..model.targets.target import State, Target
+from ..moves.discrete import Colour, DiscreteSweep, JointJump
+from ..moves.jump import JumpOrWalk
+from ..moves.move import Block, Move
 from .modes import Modes
+from .structure import can_jump, colours
 
 _SIZING_DRAWS = 128
 _UNSEEN_SHARE = 0.01
