@@ -1,4 +1,4 @@
-"""The counted cost of native code, in the nominal seconds of `graphs.cost`.
+"""The counted cost of native code, in the nominal seconds of `trace.batching.cost`.
 
 The count is the same on every processor, so that decisions do not depend on the vector width.
 """

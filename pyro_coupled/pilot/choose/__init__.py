@@ -1,1 +1,1 @@
-"""Stage 4: choosing the moves and their settings."""
+"""Choosing the moves and their settings."""

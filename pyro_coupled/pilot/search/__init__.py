@@ -1,1 +1,1 @@
-"""Stage 1: finding the modes that hold mass."""
+"""Finding the modes that hold mass."""

@@ -1,1 +1,1 @@
-"""Stage 5: the schedule and the number of pairs."""
+"""The schedule and the number of pairs."""

@@ -1,1 +1,1 @@
-"""Stage 3: looking for mass that the first two stages missed."""
+"""Looking for mass that the search and the warm-up missed."""
