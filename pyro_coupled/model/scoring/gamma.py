@@ -42,7 +42,10 @@ def may_be_huge(x: Tensor) -> bool:
 
 
 def has_huge_counts(*counts: Tensor) -> bool:
-    """On a tape, a latent count is taken to be under 1e11 or so. `graphs/noise` guards the rest."""
+    """On a tape, a latent count is taken to be under 1e11 or so.
+
+    `trace.analyses.noise` guards the rest.
+    """
     return any(may_be_huge(x) for x in counts if not is_recorded(x))
 
 
