@@ -1,5 +1,9 @@
 """A function of one tensor, run by the engine."""
 
+from contextlib import contextmanager
+from unittest import mock
+
+import llvmlite.binding as llvm
 import torch
 
 from pyro_coupled.native.program import Program
@@ -35,6 +39,13 @@ def assert_agrees(function, rows, **tolerances):
 
 def is_one_kernel(function, example):
     return Program(tape_of(function, example)).is_one_kernel
+
+
+@contextmanager
+def compiling_nothing():
+    with mock.patch.object(llvm, "parse_assembly", wraps=llvm.parse_assembly) as parse:
+        yield
+    assert not parse.called
 
 
 def with_gradient(function):

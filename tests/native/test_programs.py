@@ -14,7 +14,6 @@ from torch.nn import functional
 from pyro_coupled.native import lowering
 from pyro_coupled.native.code import routines
 from pyro_coupled.native.program import Program
-from pyro_coupled.native.rules import matrices
 from tests.native.native import assert_agrees, is_one_kernel, natively, tape_of, with_gradient
 from tests.trace.operations import OPERATIONS, axis, own_places, places, run, square
 from tests.trace.programs import examples, numbers, steps
@@ -166,7 +165,7 @@ def test_a_pass_over_the_data_keeps_nothing_as_long_as_the_data():
 def test_a_recursion_compiles_as_few_steps_however_long():
     tape = tape_of(with_gradient(long_recursion), numbers((6,)).requires_grad_())
     (table,) = Program(tape).compiled().tables
-    assert len(table.kernel._addresses) < 25
+    assert len(set(table.kernel.sources)) < 25
 
 
 def test_an_operation_with_no_rule_leaves_the_rest_native():
@@ -189,10 +188,10 @@ def test_rows_of_group_effects_are_read_and_added_to(width):
     assert_agrees(function, rows_of(3, (7, width)).requires_grad_())
 
 
-def test_a_wide_product_goes_to_blas(monkeypatch):
-    monkeypatch.setattr(matrices, "_WIDEST_SHARED", 10)
-    function = with_gradient(lambda z: (numbers((20, 11)) @ z).tanh())
-    rows = rows_of(19, (11,)).requires_grad_()
+def test_a_wide_product_goes_to_blas():
+    matrix = numbers((1030, 1025)) / 32  # so that tanh is not flat
+    function = with_gradient(lambda z: (matrix @ z).tanh())
+    rows = rows_of(19, (1025,)).requires_grad_()
     assert not is_one_kernel(function, rows[0])
     assert_agrees(function, rows)
 

@@ -17,7 +17,7 @@ from pyro_coupled.moves.jump import JumpOrWalk
 from pyro_coupled.moves.metropolis import Coupling, MetropolisHastings
 from pyro_coupled.moves.move import Block
 from pyro_coupled.native import lowering
-from pyro_coupled.native.fused import _Recorded
+from pyro_coupled.native.fused import compiled_forms
 from pyro_coupled.native.program import Program
 from pyro_coupled.native.session import Engine, running_on
 from pyro_coupled.trace.recording.transitions import record_transition
@@ -110,16 +110,16 @@ def moves(log_prob):
 NAMES = [*moves(quartic)]
 
 
-def fused_count(engine):
+def fused_count(engine, move):
     assert engine.failure is None
-    return sum(isinstance(made, _Recorded) for made in engine.made.values())
+    return compiled_forms(engine, move)
 
 
 def assert_has_the_plain_law(move):
     starts = [move.start(rows(point, 20_000)) for point in ((1.0, -0.5), (-0.3, 0.8))]
     with running_on(engine := Engine()):
         ends = [*move.couple(*starts)[:2], move.step(starts[0])[0]]
-    assert fused_count(engine) == 2
+    assert fused_count(engine, move) == 2
     for start, end in zip([*starts, starts[0]], ends, strict=True):
         assert_same_law(end.position, move.step(start)[0].position)
 
@@ -171,14 +171,15 @@ def test_kicks_that_do_not_read_the_same_backwards_are_caught():
 
 def test_one_compilation_serves_every_tuning():
     move = moves(quartic)["hmc"]
-    x, engine = move.start(torch.randn(50, 2)), Engine()
+    x, engine, made = move.start(torch.randn(50, 2)), Engine(), []
     for factor, steps in ((1.0, 3), (1e-3, 7), (1e-6, 2)):
         sizes = torch.full((50, 1), 0.1) if steps == 7 else torch.tensor(0.1)
         tuned = Hamiltonian(move.target, move.block, move.scale * factor, sizes, steps)
         with running_on(engine):
             moved = (tuned.step(x)[0].position - x.position).norm(dim=1).median()
         assert 0.03 < moved / factor / steps < 0.3
-    assert fused_count(engine) == 1
+        made.append(len(engine.made))
+    assert fused_count(engine, tuned) == 1 and made[0] == made[-1]
 
 
 def labels():
@@ -197,7 +198,7 @@ def test_discrete_moves_have_the_plain_law():
     ]
     with running_on(engine := Engine()):
         ends = job.move.couple(*starts)[:2]
-    assert fused_count(engine) > 0
+    assert any(fused_count(engine, move) for move in job.move.moves)
     for start, end in zip(starts, ends, strict=True):
         plain = job.move.step(start)[0].position
         gap = (end.position - plain).mean(0) / (end.position - plain).std(0)

@@ -1,27 +1,30 @@
 """Dependence found from a tape, against changing one input at a time."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from torch.nn import functional
 
-from pyro_coupled.trace.analyses import influence, sets
+from pyro_coupled.trace.analyses import influence
 from pyro_coupled.trace.analyses.dependence import dependence
+from pyro_coupled.trace.analyses.sets import Sets
 from pyro_coupled.trace.recording.recorder import record
 from tests.trace import test_recording
 from tests.trace.operations import OPERATIONS, own_places, run
 from tests.trace.programs import SHAPES, examples, numbers, steps
 
 
-def found_on_tape(function, x):
+def found_on_tape(function, x, sets_of=Sets):
     tape = record(function, [x])
-    return dependence(tape.pruned(tape.outputs[:-1]), tape.inputs)
+    return dependence(tape.pruned(tape.outputs[:-1]), tape.inputs, sets_of)
 
 
-def claimed(function, x):
+def claimed(function, x, sets_of=Sets):
     """[inputs, outputs]"""
-    found = found_on_tape(function, x)
+    found = found_on_tape(function, x, sets_of)
     members = np.zeros((x.numel(), found.sets.max(initial=0) + 1), dtype=bool)
     members[found.pairs[:, 1], found.pairs[:, 0]] = True
     return torch.from_numpy(members[:, found.sets] | found.everywhere[:, None])
@@ -40,8 +43,8 @@ def seen(function, shape, trials=2):
     return torch.stack(changes).any(0)
 
 
-def assert_sound(function, shape):
-    assert not (seen(function, shape) & ~claimed(function, numbers(shape))).any()
+def assert_sound(function, shape, sets_of=Sets):
+    assert not (seen(function, shape) & ~claimed(function, numbers(shape), sets_of)).any()
 
 
 @examples(250)
@@ -113,15 +116,13 @@ def test_a_rule_that_forgets_the_index_is_noticed(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["cumsum", "softmax", "neighbours", "event sum"])
-def test_sets_that_are_given_up_stay_sound(monkeypatch, name):
-    monkeypatch.setattr(sets, "_RESERVE", 0)
-    monkeypatch.setattr(sets, "_SMALL_SET", 1)
-
+def test_sets_that_are_given_up_stay_sound(name):
     def function(x):
         return [EXACT[name](x) * x[0, 0], x[1:] + x[:-1]]
 
-    assert found_on_tape(function, numbers((4, 3))).everywhere.any()
-    assert_sound(function, (4, 3))
+    cramped = partial(Sets, small_set=1, reserve=0)
+    assert found_on_tape(function, numbers((4, 3)), cramped).everywhere.any()
+    assert_sound(function, (4, 3), cramped)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pyro_coupled.base.randomness import seeded
 from pyro_coupled.model.evaluation import audited
 from pyro_coupled.model.evaluation.counting import at_remote_points
 from pyro_coupled.native.session import Engine, running_on
-from tests.estimator.runs.cases import assert_same
+from tests.estimator.runs.cases import BLOCK, assert_same, in_blocks, walk
 from tests.model.targets.reference import looped_target_of, target_of
 from tests.pilot.answers import assert_mean, estimate
 
@@ -129,10 +129,17 @@ def thresholds(x, _):
     return sum(x[1] * step for step in range(-8, 9) if x[0] > step / 4)
 
 
+def count_new_paths(target):
+    """Those met since the tape was made, which hereby join it."""
+    known = len(target.path_examples)
+    target.evaluator.join_new_paths()
+    return len(target.path_examples) - known
+
+
 def test_decisions_that_constrain_each_other_cost_only_the_paths_that_exist():
     target = target_of(model_of(thresholds))
     assert_as_plain(target, 400)
-    assert target.method == "trace" and len(target.evaluator._new_paths.examples) <= 18
+    assert target.method == "trace" and count_new_paths(target) <= 18
 
 
 def test_paths_that_keep_coming_end_in_the_loop(monkeypatch):
@@ -159,9 +166,13 @@ def test_a_path_first_met_in_mid_run_is_recorded_then(monkeypatch):
     torch.testing.assert_close(target.log_p(points), exact)
 
 
-def test_a_search_follows_an_endless_loop_only_so_far(monkeypatch):
-    monkeypatch.setattr("pyro_coupled.model.evaluation.new_paths._MOST_REMOTE_OPERATIONS", 1000)
-    target = target_of(model_of(far_out))
+def test_a_search_follows_an_endless_loop_only_so_far():
+    def laborious(x, k):
+        for _ in range(400):  # so that a few paths use up what a search may record
+            x = -x
+        return far_out(x, k)
+
+    target = target_of(model_of(laborious))
     points = torch.ones(500, 4, dtype=torch.float64)
     points[:, 0] = torch.logspace(12, 0, 500)
     with at_remote_points():
@@ -169,34 +180,30 @@ def test_a_search_follows_an_endless_loop_only_so_far(monkeypatch):
     is_near = points[:, 0] < 30
     exact = target.evaluator.plain.evaluate(points[is_near], ("log_p",))[0]
     torch.testing.assert_close(found[is_near], exact)
-    assert found[0] == -math.inf and len(target.evaluator._new_paths.examples) < 30
+    assert found[0] == -math.inf and count_new_paths(target) < 30
 
 
 def staircase():
+    """Its steps grow ever narrower towards one."""
     x, steps = pyro.sample("x", dist.Normal(0.0, 1.0)), 0
-    while x > steps / 3:
+    while steps < 20 and (x - 1).abs() < 2.0**-steps:
         steps += 1
     loc = pyro.deterministic("loc", x.sin() * steps / 8)  # in single precision, when run plainly
     pyro.sample("y", dist.Normal(loc, 2.0), obs=torch.tensor(0.3))
 
 
-def test_a_block_does_not_depend_on_the_paths_that_its_process_met_before(tmp_path, monkeypatch):
-    def add_a_few_paths(self, points, add_paths=audited.Audited._add_paths):
-        """So that some are left for the run."""
-        del self._new_paths.examples[3:]
-        add_paths(self, points)
+@pytest.mark.filterwarnings("ignore::pyro_coupled.ReliabilityWarning")
+def test_a_block_does_not_depend_on_the_paths_that_its_process_met_before(tmp_path):
+    def init(n):
+        """Only the blocks start on steps too narrow for the pilot to find."""
+        return {"x": 1 + 2.0 ** -torch.randint(17, 21, (n,)) if n == BLOCK else torch.randn(n)}
 
-    monkeypatch.setattr("pyro_coupled.estimator.runs.blocks._BLOCK_SECONDS", 0.0)
-    monkeypatch.setattr("pyro_coupled.estimator.runs.job.slot_count", lambda *_: 64)
-    monkeypatch.setattr(audited.Audited, "_add_paths", add_a_few_paths)
-    monkeypatch.setattr("pyro_coupled.model.evaluation.new_paths._MOST_REMOTE_OPERATIONS", 0)
-    monkeypatch.setattr("pyro_coupled.trace.paths.tree._SPARE_PATHS", 0)
-    options = {"num_pairs": 256, "burn_in": 0, "horizon": 20, "checkpoint": tmp_path}
-    whole = estimate(staircase, **options)
+    run = in_blocks(walk(staircase), init=init, burn_in=0, checkpoint=tmp_path).run
+    whole = run()
     *_, last = blocks = sorted(tmp_path.glob("block-*"))
     last.unlink()
     assert len(blocks) > 1
-    assert_same(estimate(staircase, **options), whole)
+    assert_same(run(), whole)
 
 
 def test_an_error_on_a_path_reaches_the_user_when_a_chain_takes_it():

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from pyro_coupled.base.randomness import seeded
 from pyro_coupled.native.session import Engine, running_on
-from pyro_coupled.trace.passes.toeplitz import _Windowed
+from pyro_coupled.trace.passes.toeplitz import with_convolutions
 from tests.model.targets.reference import target_of
+from tests.native.native import tape_of
 
 ROWS, COLUMNS = 150, 70
 LAGS = torch.arange(ROWS)[:, None] - torch.arange(COLUMNS)
@@ -60,12 +61,18 @@ def test_another_matrix_is_left_alone():
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(*[st.integers(1, 150)] * 3, st.integers(-200, 200))
-def test_any_window_in_value_and_gradient(first, second, count, shift):
+@given(*[st.integers(32, 150)] * 2, st.data())
+def test_any_band_in_value_and_gradient(rows, columns, data):
+    low = data.draw(st.integers(1 - rows, columns - 1))
+    high = data.draw(st.integers(low, columns - 1))
+    places = torch.arange(rows)[:, None] - torch.arange(columns) + columns - 1
+
+    def product(x):
+        return [x[columns:][places].triu(low).tril(high) @ x[:columns]]
+
     with seeded(0):
-        a, b, weights = (torch.randn(n).double().requires_grad_() for n in (first, second, count))
-    places = torch.arange(count)[:, None] + torch.arange(second) + shift
-    exact = (a[places.clamp(0, first - 1)] * (places >= 0) * (places < first)) @ b
-    found = _Windowed.apply(a, b, shift, count)
+        x, weights = torch.randn(rows + 2 * columns - 1).double(), torch.randn(rows).double()
+    convolution = with_convolutions(tape_of(product, x), x.device).function()
+    (found,), (exact,) = (f(x.requires_grad_()) for f in (convolution, product))
     torch.testing.assert_close(found, exact)
-    torch.testing.assert_close(*(torch.autograd.grad(y @ weights, (a, b)) for y in (found, exact)))
+    torch.testing.assert_close(*(torch.autograd.grad(y @ weights, x) for y in (found, exact)))

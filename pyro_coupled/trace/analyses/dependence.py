@@ -6,7 +6,7 @@ that never shows, but it misses none.
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,9 +49,9 @@ def _is_finite(node: Node, operands: Sequence[Any]) -> bool:
 
 
 class _Flow:
-    def __init__(self, tape: Tape, sources: Sequence[Node]) -> None:
+    def __init__(self, tape: Tape, sources: Sequence[Node], sets_of: Callable[[int], Sets]) -> None:
         sizes = [math.prod(source.shape) for source in sources]
-        self.sets = Sets(sum(sizes))
+        self.sets = sets_of(sum(sizes))
         numbers = torch.arange(1, sum(sizes) + 1, device="cpu").split(sizes)
         self._marks = {node: Marks(influence.nothing(node.shape), True) for node in tape.inputs}
         for source, part in zip(sources, numbers, strict=True):
@@ -97,9 +97,11 @@ class _Flow:
             return None
 
 
-def dependence(tape: Tape, sources: Sequence[Node]) -> Dependence:
+def dependence(
+    tape: Tape, sources: Sequence[Node], sets_of: Callable[[int], Sets] = Sets
+) -> Dependence:
     """Both the outputs and the `sources`, which are inputs, are flattened and laid end to end."""
-    flow = _Flow(tape.pruned(), sources)
+    flow = _Flow(tape.pruned(), sources, sets_of)
     marks = [
         flow.operand(output).sets if isinstance(output, Node) else influence.nothing(output.shape)
         for output in tape.outputs

@@ -33,11 +33,11 @@ def _with_room(array: Numbers, size: int) -> Numbers:
 class Sets:
     """Set i + 1 holds source i alone."""
 
-    def __init__(self, sources: int) -> None:
+    def __init__(self, sources: int, small_set: int = _SMALL_SET, reserve: int = _RESERVE) -> None:
         self.everywhere = np.zeros(sources, dtype=bool)
         self._members = np.arange(sources)
         self._bounds = np.concatenate([[0], np.arange(sources + 1)])
-        self._count, self._reserve = sources + 1, _RESERVE
+        self._count, self._small_set, self._reserve = sources + 1, small_set, reserve
         self._is_spent = np.zeros(self._count, dtype=np.int64)  # its members are all everywhere
 
     def _sizes(self, sets: Numbers) -> Numbers:
@@ -67,7 +67,7 @@ class Sets:
 
     def _afford(self, sets: Numbers) -> None:
         sizes = self._sizes(sets)
-        is_large = sizes > _SMALL_SET
+        is_large = sizes > self._small_set
         if sizes[is_large].sum() <= self._reserve:
             self._reserve -= int(sizes[is_large].sum())
             return

@@ -5,19 +5,12 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_coupled.model.evaluation import chunks
 from pyro_coupled.model.evaluation.traced import Traced
 from pyro_coupled.native.program import Compiled
 from pyro_coupled.native.session import Engine, running_on
 from tests.model.targets.reference import target_of
 
-ROWS, FEW = 1000, 4
-
-
-@pytest.fixture(autouse=True)
-def _room_for_a_few_chains(monkeypatch):
-    monkeypatch.setattr(chunks, "_CACHE_NUMBERS", FEW * ROWS)
-    monkeypatch.setattr(chunks, "_ACCELERATOR_NUMBERS", FEW * ROWS)
+ROWS, FEW = 2**20, 8  # so much data that only a few chains fit at once
 
 
 def regression(link):
@@ -33,7 +26,7 @@ def regression(link):
 @pytest.mark.parametrize("link", [torch.tanh, torch.special.i0e], ids=["native", "partly in torch"])
 def test_no_batch_is_large_while_native_code_is_audited_and_used(link, monkeypatch):
     target = target_of(regression(link))
-    points = torch.linspace(-2, 2, 3 * FEW, dtype=torch.float64)[:, None]
+    points = torch.linspace(-2, 2, FEW + 2, dtype=torch.float64)[:, None]
     known = target.log_p(points)
     sizes, evaluate, run = [], Traced.evaluate, Compiled.__call__
 

@@ -13,7 +13,6 @@ from pyro import poutine
 from torch import ones, tensor, zeros
 
 import pyro_coupled as pc
-from pyro_coupled.model.targets import valid_points as search
 from tests.model.targets.reference import looped_target_of, points, target_of
 
 pytestmark = pytest.mark.filterwarnings("default::pyro_coupled.PerformanceWarning")
@@ -82,8 +81,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_refusal(name, monkeypatch):
-    monkeypatch.setattr(search, "_SECONDS", 0.02)
+def test_refusal(name):
     model, words = REFUSED[name]
     with pytest.raises(pc.ModelError, match=words):
         target_of(model)

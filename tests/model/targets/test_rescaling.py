@@ -15,9 +15,9 @@ from pyro_coupled.model.targets.rescaled import rescaled
 from pyro_coupled.model.targets.rescaling import Compression, Rescaling
 from pyro_coupled.moves.hamiltonian import Hamiltonian
 from pyro_coupled.moves.move import Block
-from pyro_coupled.native.code import compiler
 from pyro_coupled.native.session import Engine, running_on
 from tests.model.targets.reference import target_of
+from tests.native.native import compiling_nothing
 from tests.pilot.answers import Z_LIMIT
 
 DIM = 5
@@ -98,13 +98,15 @@ def test_a_map_without_its_volume_would_be_caught(monkeypatch):
 def test_fitting_the_map_again_compiles_nothing():
     plain, first = target_of(rates), random_map(2, False, False)
     scale, step = Diagonal(torch.ones(DIM).double()), torch.tensor(0.1).double()
-    made = []
+
+    def step_with(rescaling):
+        target = rescaled(plain, rescaling)
+        move = Hamiltonian(target, Block.continuous(target), scale, step, 3)
+        state = move.step(move.start(numbers(20, DIM)))[0]
+        with running_on(None):
+            torch.testing.assert_close(state.log_p, target.log_p(state.position))
+
     with running_on(Engine()):
-        for rescaling in (first, replace(first, levels=first.levels + 0.5)):
-            target = rescaled(plain, rescaling)
-            move = Hamiltonian(target, Block.continuous(target), scale, step, 3)
-            state = move.step(move.start(numbers(20, DIM)))[0]
-            with running_on(None):
-                torch.testing.assert_close(state.log_p, target.log_p(state.position))
-            made.append(len(compiler._ADDRESSES))
-    assert made[0] == made[1]
+        step_with(first)
+        with compiling_nothing():
+            step_with(replace(first, levels=first.levels + 0.5))
