@@ -63,7 +63,9 @@ def _passes(draw: Draw, log_bound: Tensor) -> Tensor:
     return log_uniform_like(log_bound) <= log_bound - draw.log_density
 
 
-def maximal(p: Law, q: Law, mirror: Mirror | None = None) -> tuple[Draw, Draw, Tensor, Tensor]:
+def maximal(
+    p: Law, q: Law, mirror: Mirror | None = None, most_tries: int = _MOST_TRIES
+) -> tuple[Draw, Draw, Tensor, Tensor]:
     """Draws from `p` and `q`, whether they are equal, and the density of `q` at the first."""
     x = p.draw()
     y = shared = q.score(x)
@@ -85,11 +87,14 @@ def maximal(p: Law, q: Law, mirror: Mirror | None = None) -> tuple[Draw, Draw, T
         kept = _passes(draw, residual)
         return draw, kept if draw.atom is None else kept | draw.atom
 
-    return x, _until_accepted(try_residual, y, ~decided), met, shared.log_density
+    return x, _until_accepted(try_residual, y, ~decided, most_tries), met, shared.log_density
 
 
 def _until_accepted(
-    attempt: Callable[[Tensor], tuple[Draw, Tensor]], result: Draw, undecided: Tensor
+    attempt: Callable[[Tensor], tuple[Draw, Tensor]],
+    result: Draw,
+    undecided: Tensor,
+    most_tries: int,
 ) -> Draw:
     """Give each undecided row its first accepted attempt.
 
@@ -111,7 +116,7 @@ def _until_accepted(
         if len(done) == count:
             break
         rows, total = rows[~found], total + tries
-        if total > _MOST_TRIES:
+        if total > most_tries:
             raise RuntimeError(
                 f"A rejection loop has not ended after {total} tries. Check that the proposal's "
                 "`log_prob` is the density of what it samples."

@@ -117,8 +117,7 @@ def test_a_fresh_draw_in_place_of_the_residual_is_caught():
         (Bare, lambda gap: math.exp(-gap / 2)),
     ],
 )
-def test_each_member_of_a_broadcast_batch_has_its_own_law(family, overlap, monkeypatch):
-    monkeypatch.setattr(members, "_MOST_NUMBERS", 1000)
+def test_each_member_of_a_broadcast_batch_has_its_own_law(family, overlap):
     first, second = tensor([[0.0], [1.0]]), tensor([0.0, 0.5, 3.0])
     x, y = pc.maximal_coupling(family(first), family(second), [40, 100])
     assert x.shape == y.shape == (40, 100, 2, 3)
@@ -127,6 +126,21 @@ def test_each_member_of_a_broadcast_batch_has_its_own_law(family, overlap, monke
     assert_mean(y, second + offset)
     for i, j in np.ndindex(2, 3):
         assert_rate(x[:, i, j] == y[:, i, j], overlap(abs(float(first[i, 0] - second[j]))))
+
+
+def test_members_that_cannot_be_rebuilt_come_from_a_few_whole_batches_at_a_time():
+    heights = []
+
+    class Noted(Bare):
+        def sample(self, sample_shape=()):
+            heights.extend(sample_shape)
+            return super().sample(sample_shape)
+
+    locs, chosen = torch.arange(4096.0), tensor([5, 0, 4000]).repeat(1500)
+    draw = members.Members(Noted(locs.view(2, -1)), None, chosen, locs).draw()
+    assert len(heights) > 1 and sum(heights) == 1500
+    assert_law(draw.point - locs[chosen], stats.laplace.cdf)
+    torch.testing.assert_close(draw.log_density, Bare(locs[chosen]).log_prob(draw.point))
 
 
 MULTIVARIATE = {
@@ -167,11 +181,18 @@ def test_a_draw_rounded_onto_the_edge_of_its_support_is_not_shared():
 
 
 def test_extreme_logits_survive_rebuilding():
+    scored = []
+
+    class Noted(td.NegativeBinomial):
+        def log_prob(self, value):
+            scored.append(self.logits.tolist())
+            return super().log_prob(value)
+
     logits = torch.full((2,), 18.0, dtype=torch.float32)  # as probabilities, these round to one
-    p, q = (td.NegativeBinomial(1.0, logits=logits + shift) for shift in (0, 1))
+    p, q = (Noted(1.0, logits=logits + shift) for shift in (0, 1))
     assert (p.probs == 1).all()
-    subset = members.Members(q, members.parameter_names(q), tensor([1]), logits)._subset
-    assert subset.logits == 19 and members.parameter_names(p) == ["logits", "total_count"]
+    members.Members(q, members.parameter_names(q), tensor([1]), logits).at(logits[:1])
+    assert scored == [[19]] and members.parameter_names(p) == ["logits", "total_count"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import math
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import pytest
@@ -10,7 +11,7 @@ from scipy import stats
 import pyro_coupled as pc
 from pyro_coupled.couplings import maximal
 from pyro_coupled.couplings.maximal import Mirror, log_excess
-from pyro_coupled.couplings.proposals.laws import Draw, Gaussian
+from pyro_coupled.couplings.proposals.laws import Draw, Gaussian, Law
 from pyro_coupled.model.scales import Dense, Diagonal
 from tests.couplings.exact import assert_law, normal, seeded_float64  # noqa: F401
 
@@ -45,21 +46,42 @@ def test_the_mirror_swaps_the_chains_and_keeps_whitened_lengths(dim, seed):
     assert torch.equal(Mirror.between(x, x, scale)(z), z)
 
 
-def assert_first_acceptance_is_kept(chance):
+@dataclass
+class Above(Law):
+    """Uniform from each row's `low` to one, unnormalised. A point repeats it `width` times."""
+
+    low: torch.Tensor
+    width: int
+    sizes: list
+
+    def draw(self):
+        self.sizes.append(len(self.low))
+        u = self.low + (1 - self.low) * torch.rand_like(self.low)
+        return self.at(u[:, None].expand(-1, self.width))
+
+    def at(self, point):
+        return Draw(point, torch.where(point[:, 0] >= self.low, 0.0, -math.inf))
+
+    def take(self, rows):
+        return replace(self, low=self.low[rows])
+
+
+class Aloof(Above):
+    """Only in its first row does it draw a point that another law can share."""
+
+    def draw(self):
+        point = super().draw().point.clone()
+        point[1:] = -1.0
+        return Draw(point, torch.zeros(len(point)))
+
+
+def assert_first_acceptance_is_kept(chance, width=1, **options):
     """Each attempt is a uniform, kept if it is below its row's chance."""
-    sizes = []
-
-    def attempt(rows):
-        sizes.append(len(rows))
-        u = torch.rand(len(rows))
-        return Draw(u[:, None], u), u < chance[rows]
-
-    n = len(chance)
-    undecided = torch.arange(n) > 0
-    result = maximal._until_accepted(attempt, Draw(-torch.ones(n, 1), torch.ones(n)), undecided)
-    assert result.point[0] == -1
-    assert_law((result.point[:, 0] / chance)[1:], stats.uniform.cdf)
-    return sizes
+    p, q = Aloof(chance, width, []), Above(0 * chance, width, [])
+    x, y, met, _ = maximal.maximal(p, q, **options)
+    assert met.nonzero().tolist() == [[0]] and torch.equal(y.point[0], x.point[0])
+    assert_law((y.point[:, 0] / chance)[1:], stats.uniform.cdf)
+    return q.sizes
 
 
 def test_a_few_slow_rows_cost_few_calls_and_do_not_hold_up_the_rest():
@@ -68,15 +90,13 @@ def test_a_few_slow_rows_cost_few_calls_and_do_not_hold_up_the_rest():
     assert len(sizes) <= 20 and sum(sizes) < 5 * (1 / chance).sum()
 
 
-def test_a_round_has_bounded_memory(monkeypatch):
-    monkeypatch.setattr(maximal, "_ROUND_NUMBERS", 1000)
-    assert max(assert_first_acceptance_is_kept(torch.full((20,), 1e-3))) <= 1000
+def test_a_round_has_bounded_memory():
+    assert max(assert_first_acceptance_is_kept(torch.full((20,), 1e-3), width=4200)) <= 1000
 
 
-def test_a_loop_that_cannot_end_raises(monkeypatch):
-    monkeypatch.setattr(maximal, "_MOST_TRIES", 1000)
+def test_a_loop_that_cannot_end_raises():
     with pytest.raises(RuntimeError, match="rejection loop"):
-        assert_first_acceptance_is_kept(torch.zeros(3))
+        assert_first_acceptance_is_kept(torch.zeros(3), most_tries=1000)
 
 
 def test_residuals_of_nearly_equal_laws():

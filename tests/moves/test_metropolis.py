@@ -131,17 +131,24 @@ def test_accepting_every_proposed_meeting_is_caught(monkeypatch):
         setting.assert_marginals(*setting.couple(kernel))
 
 
-def test_leaving_the_proposal_density_out_of_f_is_caught(monkeypatch):
-    right = metropolis._Kernel._with_density
+def test_leaving_the_proposal_density_out_of_f_is_caught():
+    class WithoutDensity(td.Normal):
+        """It is symmetric, so the acceptance probability stays right."""
 
-    def without_q(self, proposed, new):
-        draw, log_a = right(self, proposed, new)
-        return draw._replace(log_density=log_a), log_a
+        def log_prob(self, value):
+            return 0 * super().log_prob(value)
 
-    monkeypatch.setattr(metropolis._Kernel, "_with_density", without_q)
-    setting, kernel = kernel_for("walk", "full", "independent")
+    def coupled(family):
+        options = {"coupling": "full", "residuals": "independent"}
+        kernel = pc.CoupledMH(
+            log_prob=FIGURE_ONE.log_pi, proposal=lambda z: family(z, 10**0.5), **options
+        )
+        return FIGURE_ONE.couple(kernel)
+
+    FIGURE_ONE.assert_marginals(*coupled(td.Normal))
+    pair = coupled(WithoutDensity)
     with pytest.raises(AssertionError):
-        setting.assert_marginals(*setting.couple(kernel))
+        FIGURE_ONE.assert_marginals(*pair)
 
 
 def test_a_mirror_that_changes_volume_is_caught(monkeypatch):

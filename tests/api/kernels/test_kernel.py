@@ -8,6 +8,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import pyro_coupled as pc
+from pyro_coupled.api.kernels.kernel import states_at
 from tests.api.kernels.examples import coin_and_mean, labelled, walk
 from tests.couplings.exact import assert_law, normal, seeded_float64  # noqa: F401
 
@@ -140,6 +141,7 @@ def test_step_and_couple_follow_a_change(changed):
 
 
 def test_an_unchanged_model_is_not_set_up_again(kernel):
-    move = kernel._tuned.move
-    kernel.step(torch.zeros(4, 2))
-    assert kernel._tuned.move is move
+    x = torch.zeros(4, 2)
+    move, _ = states_at(kernel, x)
+    kernel.step(x)
+    assert states_at(kernel, x)[0] is move

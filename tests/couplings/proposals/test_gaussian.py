@@ -6,7 +6,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import pyro_coupled as pc
-from pyro_coupled.couplings.proposals.gaussian import given_scale
+from pyro_coupled.api.kernels.kernel import states_at
 from tests.couplings.exact import normal, seeded_float64  # noqa: F401
 
 
@@ -18,7 +18,8 @@ def test_mean_and_density_against_scipy(scale, langevin):
     factor = factor if factor.dim() == 2 else factor * torch.eye(2)
     covariance = factor @ factor.T
     proposal = pc.Langevin(scale) if langevin else pc.RandomWalk(scale, drift=0.25)
-    law = proposal._bind(given_scale(scale, 2, x), 2, x).at(x, grad)
+    move, _ = states_at(pc.CoupledMH(log_prob=normal, proposal=proposal), x)
+    law = move.proposal.at(x, grad)
     exact = stats.multivariate_normal(
         (x + (grad @ covariance / 2 if langevin else 0.25))[0], covariance
     )
