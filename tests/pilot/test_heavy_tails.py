@@ -52,9 +52,12 @@ def test_a_bounded_quantity_whose_density_rises_again_is_not():
         x = pyro.sample("x", dist.Uniform(0 * ONES[0], 100.0))
         pyro.factor("step", torch.where(x > 99.99999, 0.0, -60.0))
 
-    target, draws = target_of(model), 50 + 49 * torch.rand(1000, 1, dtype=torch.float64) ** 2
+    target = target_of(model)
+    # An index that makes the site a suspect, but leaves the verdict to its density.
+    draws = 50 + torch.linspace(1e-3, 1, 1000).double()[:, None] ** -0.75 / 4
+    assert 0.5 < heavy_tails.tail_indices(draws)[0] < 0.8
     positions = target.unconstrain({"x": draws[:, 0]}, len(draws), "x")
     near, far = (positions.max() + distance * positions.std() for distance in (4, 8))
     scale = 2 * math.log(1e7) / (near + far)  # which puts the step between the two
-    given = target, Quantities(target, draws, {}), scale * positions, draws, torch.tensor([0])
-    assert not heavy_tails._falls_too_slowly(*given).any()
+    given = target, Quantities(target, draws, {}), scale * positions, draws
+    assert not heavy_tails.without_variance(*given).any()

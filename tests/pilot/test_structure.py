@@ -9,7 +9,6 @@ import torch
 
 from pyro_coupled.base.randomness import seeded
 from pyro_coupled.moves.discrete import DiscreteSweep
-from pyro_coupled.pilot import structure as module
 from pyro_coupled.pilot.structure import colours, find_structure
 from pyro_coupled.trace.analyses import influence
 from tests.model.targets.reference import looped_target_of, target_of
@@ -86,7 +85,7 @@ def test_the_number_of_colours(name):
     found = colours(target, structure, target.probes)
     assert len(found) == count
     assert all(len(colour.terms.unique()) == len(colour.terms) for colour in found)
-    assert len(structure["edges"]) <= 1.1 * module._MOST_EDGES
+    assert len(structure["edges"]) <= 1.1 * 2**21  # some tens of megabytes
 
 
 def test_continuous_coordinates_can_be_asked_about():

@@ -43,9 +43,10 @@ def _system_limits() -> list[int]:
     return limits
 
 
-def _available_bytes() -> float:
-    of_groups = _group_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-    return min([math.inf, *of_groups, *_system_limits()])
+def available_bytes(
+    membership: Path = Path("/proc/self/cgroup"), groups: Path = Path("/sys/fs/cgroup")
+) -> float:
+    return min([math.inf, *_group_limits(membership, groups), *_system_limits()])
 
 
 def _device_bytes(device: torch.device) -> float | None:
@@ -58,7 +59,7 @@ def check_fits(num_pairs: int, quantities: int, draws_per_pair: int, device: tor
     # Twice over, since the blocks are joined into one tensor.
     needed = 2 * 8 * num_pairs * (quantities * (1 + draws_per_pair) + 2)
     own = _device_bytes(device)
-    holder, available = (device, own) if own else ("this process", _available_bytes())
+    holder, available = (device, own) if own else ("this process", available_bytes())
     if needed > available:
         remedy = "turn keep_draws off, " if draws_per_pair else ""
         raise MemoryError(

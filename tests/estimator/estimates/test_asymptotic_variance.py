@@ -3,7 +3,7 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled.base.randomness import seeded
-from pyro_coupled.estimator.runs import poisson
+from pyro_coupled.estimator.runs.job import Job
 from tests.estimator.estimates.exact import Autoregression, Refresh, run_quietly, sampler
 
 RHO = 0.6
@@ -32,13 +32,12 @@ def test_an_autoregression(burn_in, horizon, lag):
 
 
 def test_dropping_the_corrections_is_caught(monkeypatch):
-    subsample = poisson._subsample
+    def uncorrected(*arguments, right=Job.run):
+        record = right(*arguments)
+        return record._replace(atoms=record.atoms._replace(weight=0 * record.atoms.weight))
 
-    def wrong(atoms):
-        return subsample(atoms._replace(weight=torch.zeros_like(atoms.weight)))
-
-    monkeypatch.setattr(poisson, "_subsample", wrong)
     mcmc, _ = finished(Autoregression(RHO), burn_in=0, horizon=3, lag=2)
+    monkeypatch.setattr(Job, "run", uncorrected)
     assert z(mcmc.asymptotic_variance(20_000), "x", EXACT["x"]) > 4
 
 

@@ -9,13 +9,13 @@ from scipy import stats
 
 import pyro_coupled as pc
 from pyro_coupled.estimator.estimates import measures
+from pyro_coupled.estimator.estimates.record import Atoms
 from tests.estimator.estimates.exact import (
     COVARIANCE,
     from_draws,
     normals,
     short_run,
     uncorrected,
-    with_record,
     z_score,
 )
 
@@ -98,23 +98,27 @@ def test_covariance_and_its_stderr_survive_a_large_mean():
     assert float(estimate.stderr) == pytest.approx((2 / draws.numel()) ** 0.5, rel=4 * error)
 
 
-@pytest.mark.parametrize("numbers", [8, 100])
-def test_chunks_do_not_matter(monkeypatch, numbers):
-    whole = short_run()._record.atoms
-    rows = whole.pair < 30
-    result = with_record(
-        short_run(),
-        replicates=short_run()._record.replicates[:30],
-        atoms=type(whole)(whole.chain[:30], *(field[rows] for field in whole[1:4])),
-    )
+@pytest.mark.parametrize("pairs, length", [(2, 1100), (300, 6)], ids=["long", "many"])
+def test_chunks_do_not_matter(pairs, length):
+    count, frequencies, sizes = 1100, normals(2048), []
+    corrections = torch.arange(count) % pairs, normals(count, seed=1), normals(count, 2, seed=2)
+    atoms = Atoms(normals(pairs, length, 2, seed=3), *corrections)
 
-    def estimates():
-        atoms = result._record.atoms
-        return measures.integrate(atoms, torch.sin, 4), result.covariance("x", first).mean
+    def estimates(frequencies):
+        def waves(rows):
+            sizes.append(len(rows))
+            return (rows[:, :1] * frequencies).sin()
 
-    expected = estimates()
-    monkeypatch.setattr(measures, "_CHUNK_NUMBERS", numbers)
-    torch.testing.assert_close(estimates(), expected)
+        values = measures.push_forward(atoms, waves, len(frequencies))
+        integrals = measures.integrate(atoms, waves, len(frequencies))
+        return torch.cat([integrals.T, measures.covariance(values, atoms).mean], 1)
+
+    in_chunks = estimates(frequencies)
+    assert max(sizes) < count
+    sizes.clear()
+    at_once = torch.cat([estimates(few) for few in frequencies.split(256)])
+    assert min(sizes) == count
+    torch.testing.assert_close(in_chunks, at_once)
 
 
 def test_bins_follow_numpy_at_the_edges():

@@ -52,8 +52,14 @@ def test_a_precision_that_cannot_fit_is_refused_before_the_pairs():
         sampler(Refresh(), init=init_x, num_pairs=None, precision=1e-7).run()
 
 
+def limit_address_space(monkeypatch, size):
+    resource = pytest.importorskip("resource")
+    limits = {resource.RLIMIT_AS: size, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits[kind],) * 2)
+
+
 def test_naming_fewer_sites_is_a_remedy(monkeypatch):
-    monkeypatch.setattr(memory, "_available_bytes", lambda: 50_000)
+    limit_address_space(monkeypatch, 50_000)
     options = {
         "init": lambda n: {"x": torch.randn(n, 100)},
         "functions": {"f": lambda s: s["x"][0]},
@@ -75,12 +81,10 @@ def test_the_limit_of_a_container_or_batch_job_counts(line, files, tmp_path):
     for name, text in (files | {"membership": f"3:cpu:/other\n{line}\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory._group_limits(tmp_path / "membership", tmp_path) == [1000]
+    assert memory.available_bytes(tmp_path / "membership", tmp_path) == 1000
 
 
 def test_a_limit_on_the_address_space_counts(monkeypatch):
-    resource = pytest.importorskip("resource")
-    limits = {resource.RLIMIT_AS: 2**30, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits[kind],) * 2)
+    limit_address_space(monkeypatch, 2**30)
     with pytest.raises(MemoryError, match="has 1.0 GiB"):
         sampler(Refresh(), init=init_x, num_pairs=30_000_000).run()

@@ -11,7 +11,6 @@ import pyro_coupled as pc
 from pyro_coupled.moves.hamiltonian import Hamiltonian
 from pyro_coupled.native import kernel as kernels
 from pyro_coupled.native import lowering
-from pyro_coupled.native.code import compiler
 from pyro_coupled.native.session import Reach
 from tests.estimator.runs.cases import (
     assert_same,
@@ -22,6 +21,7 @@ from tests.estimator.runs.cases import (
     standard_normal,
     walk,
 )
+from tests.native.native import compiling_nothing
 from tests.pilot.answers import Z_LIMIT, assert_mean
 
 SCHEDULE = {"num_pairs": 300, "burn_in": 6, "horizon": 20, "lag": 6}
@@ -32,7 +32,7 @@ def model(y):
     loc = pyro.sample("loc", dist.Normal(0.0, 2.0))
     pyro.sample(
         "y",
-        dist.Normal(loc, pyro.sample("scale", dist.Gamma(4.0, 4.0))).expand([3]).to_event(1),
+        dist.Normal(loc, pyro.sample("scale", dist.Gamma(4.0, 4.0))).expand(y.shape).to_event(1),
         obs=y,
     )
 
@@ -125,9 +125,8 @@ def test_wrong_native_code_is_found_before_it_is_used(name, wrong, monkeypatch):
 
 def test_the_result_does_not_depend_on_what_the_process_has_compiled():
     first = run(model, jit_compile=True)
-    compiled = len(compiler._ADDRESSES)
-    assert_same(first, run(model, jit_compile=True))
-    assert len(compiler._ADDRESSES) == compiled
+    with compiling_nothing():
+        assert_same(first, run(model, jit_compile=True))
 
 
 @pytest.mark.parametrize("centre, is_rough", [(1.0, True), (1e5, False)])

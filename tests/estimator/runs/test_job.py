@@ -67,7 +67,6 @@ def test_wrong_weights_are_caught(wrong, monkeypatch):
 @pytest.mark.parametrize("schedule", [(0, 0, 1), (2, 6, 3), (1, 40, 2)])
 def test_unbiased_with_refilled_slots_and_rare_looks(schedule, steps, monkeypatch):
     monkeypatch.setattr(jobs.Job, "slots", 500)
-    monkeypatch.setattr("pyro_coupled.estimator.runs.blocks._BLOCK_NUMBERS", 2**30)
     monkeypatch.setattr(slots, "steps_between_looks", lambda device: steps)
     assert max(errors_from_afar(walk(log_prob=standard_normal), *schedule, 3000)) < 4
 

@@ -3,6 +3,7 @@ import torch
 
 import pyro_coupled as pc
 from pyro_coupled.estimator.runs import meeting
+from pyro_coupled.estimator.runs.slots import until_met
 
 PAIRS, MOVE_RATE = 20_000, 0.03
 
@@ -35,12 +36,13 @@ def test_skipping_rejections_keeps_the_law_of_the_late_meetings():
 
 
 def test_skipped_steps_that_went_uncounted_would_be_caught(monkeypatch):
-    right = meeting._Skipping.__call__
-    monkeypatch.setattr(
-        meeting._Skipping,
-        "__call__",
-        lambda self, pairs: right(self, pairs)._replace(steps=pairs.steps + pairs.apart),
-    )
+    def counting_calls(queue, advance, **options):
+        def as_one_step(pairs):
+            return advance(pairs)._replace(steps=pairs.steps + pairs.apart)
+
+        return until_met(queue, as_one_step, **options)
+
+    monkeypatch.setattr(meeting, "until_met", counting_calls)
     assert tail_z() > 4.5
 
 

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import random
@@ -16,12 +17,12 @@ from pyro.infer.reparam import LocScaleReparam
 from pyro.nn import PyroModule, PyroParam, PyroSample
 
 import pyro_coupled as pc
-from pyro_coupled.estimator.runs import workers
 from tests.estimator.runs.cases import (
     DATA,
     ROOT,
     CountsItsLoads,
     Refresh,
+    append_line,
     assert_same,
     in_blocks,
     init_mu,
@@ -232,9 +233,19 @@ def test_a_worker_loads_the_job_once(tmp_path):
     assert 1 <= len(data.path.read_text().split()) <= 2
 
 
-def test_a_large_job_is_one_mapped_file_for_all_blocks():
-    files = [*workers._on_processes(bytes(2**20), [lambda packed: packed.filename] * 6, 2)]
-    assert len(files) == 6 and len(set(files)) == 1
+def test_a_large_job_is_one_mapped_file_for_all_blocks(tmp_path):
+    data, home = bytes(2**20), os.getpid()
+
+    def init(n):
+        if os.getpid() != home:
+            mapped = [item for item in gc.get_objects() if type(item) is np.memmap]
+            (file,) = {item.filename for item in mapped if item.nbytes > len(data)}
+            append_line(tmp_path / "files", file)
+        return init_x(n)
+
+    in_blocks(Refresh(), init=init, num_pairs=72, workers=2).run()
+    files = (tmp_path / "files").read_text().splitlines()
+    assert len(files) >= 6 and len(set(files)) == 1
 
 
 def test_a_worker_that_computes_another_density_is_refused(monkeypatch):
@@ -250,17 +261,20 @@ def test_no_meeting_reaches_the_caller_with_its_times():
     assert {3, 4} >= set(caught.value.meeting_times.tolist()) != set()
 
 
-def test_an_error_that_cannot_be_pickled_keeps_its_message(monkeypatch):
+def test_an_error_that_cannot_be_pickled_keeps_its_message():
+    home = os.getpid()
+
     class Awkward(Exception):
         def __init__(self, first, second):
             super().__init__(f"{first} and {second}")
 
-    def fail(packed):
-        raise Awkward("this", "that")
+    def init(n):
+        if os.getpid() != home:
+            raise Awkward("this", "that")
+        return init_x(n)
 
-    monkeypatch.setattr(workers, "unpack", fail)
     with pytest.raises(RuntimeError, match="Awkward: this and that"):
-        workers._work("run", None, b"")
+        in_blocks(Refresh(), init=init, workers=2).run()
 
 
 PROGRAM = """
