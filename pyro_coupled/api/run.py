@@ -36,6 +36,7 @@ from ..pilot.options import Options
 from ..pilot.pilot import Pilot
 from ..pilot.rounding import noise_at_ends
 from ..pilot.size.sizing import Plan
+from ..trace.recording.collector import collector_confined
 from .checkpoints.folder import Checkpoint
 from .checkpoints.request import describe
 from .checkpoints.tuning import recalled_tuning, stored_tuning
@@ -200,6 +201,7 @@ def _result(
     return Result(record, layout, target.latent, [*request.functions], settings, doubts, coverage)
 
 
+@collector_confined()
 def run(request: Request, seed: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Finished:
     """`seed` is used unless the request has none, and a checkpoint does."""
     checkpoint = None if request.checkpoint is None else Checkpoint(request.checkpoint)

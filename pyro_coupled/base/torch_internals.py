@@ -3,7 +3,8 @@
 One that a later torch lacks fails on use, not on import, so that a model can do without a trace.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -63,10 +64,11 @@ def dispatch_modes() -> list[Any]:
         return []
 
 
-def unobserved_item(tensor: Tensor) -> Any:
-    """Its Python value, read with no mode looking on."""
+@contextmanager
+def unobserved() -> Iterator[None]:
+    """With no mode looking on."""
     with _without_function_modes(), _without_dispatch_modes():
-        return tensor.item()
+        yield
 
 
 def declared_arguments(op: Any) -> Sequence[Any]:

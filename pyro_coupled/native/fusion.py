@@ -71,7 +71,7 @@ class Schedule:
     units: list[Nest | Task]
     stored: set[Value]  # the maps and gathers that are read outside a nest that makes them
     outside: list[Value]  # what it reads and does not make
-    bodies: dict[Task, "Schedule"]
+    bodies: dict[Repetition, "Schedule"]
 
 
 def is_elementwise_read(array: Array) -> bool:
@@ -102,7 +102,7 @@ class _Scheduler:
         self._makers: dict[Value, Sequence[Item]] = {}
         self._reads: dict[Item, list[tuple[Value, bool]]] = {}  # each with whether it may be fused
         self._outside: list[Value] = []
-        self._bodies: dict[Task, Schedule] = {}
+        self._bodies: dict[Repetition, Schedule] = {}
         waiting = [*self._roots]
         while waiting:
             if (value := waiting.pop()) not in self._makers:
@@ -128,7 +128,7 @@ class _Scheduler:
             return
         yield from ((array.value, False) for array in item.operands)
         if isinstance(item, Repetition):
-            self._bodies[item] = schedule(item.nexts, item)
+            self._bodies[item] = schedule(item.nexts + item.rows, item)
             yield from ((v, False) for v in self._bodies[item].outside if v not in item.results)
 
     def _feeders(self, item: Item) -> Iterator[tuple[Item, bool]]:

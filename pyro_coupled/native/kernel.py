@@ -50,6 +50,8 @@ class _Workspace:
                 for value in values:
                     self.claim(value)
             else:  # every round needs again what came before the first
+                for value in values_of([Row(row.source, row.words)]):
+                    self.claim(value)
                 values = {value: None for value in values if value in self.places}
                 self.serve(row.body, {*values})
             for value in values:

@@ -3,12 +3,12 @@
 from typing import Any
 
 from .code.primitives import PRIMITIVES
-from .code.runtime import FAULT
+from .code.runtime import FAULT, ROUND
 from .code.writer import BYTES, Register, Step
 from .fusion import Nest, Statement, is_elementwise_read
 from .graph import neutral
 from .rows import Row, element_bytes, number_word, place_of
-from .values import KINDS, Array, Assembly, Gather, Map, Value
+from .values import KINDS, Array, Assembly, Gather, Map, Round, Value
 
 # Other numbers are words of the table, so that steps which differ only in them are one.
 _WRITTEN_NUMBERS = (0, 1, -1, 2, 0.5, float("inf"), -float("inf"))
@@ -59,7 +59,7 @@ class _NestWriter:
         sources = [s.value.source for s in nest.statements if isinstance(s.value, Gather)]
         targets = [_target(s) for s in nest.statements if s.piece or s.value in stored]
         walked = (x for x in (*self._loaded, *sources, *targets) if x.number is None)
-        self._arrays = [*dict.fromkeys(walked)]
+        self._arrays = [x for x in dict.fromkeys(walked) if not isinstance(x.value, Round)]
         self._loops = _loops(nest.shape, self._arrays)
         # A row that an index picks is taken whole, or additions to it would wait for each other.
         if not any(map(_is_indexed, nest.statements)):
@@ -93,6 +93,8 @@ class _NestWriter:
 
     def _load(self, array: Array) -> Register:
         kind, number = KINDS[array.dtype], array.number
+        if isinstance(array.value, Round):
+            return self._step.context.at(ROUND).load(kind, False) * self._word(array.value.step)
         if number is None:
             return self._pointer(array).load(kind, vector=not array.is_shared)
         if number in _WRITTEN_NUMBERS:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..trace.recording.control import Call, Repeat
-from ..trace.tape import Node, Tape, flatten, op_name, substitute
+from ..trace.tape import Node, Scan, Tape, flatten, op_name, substitute
 from .algebra import merged_sum
 from .code import noise
 from .graph import Graph
 from .rules import arranging, indexing, matrices, pointwise, reducing
-from .values import KINDS, Array, InTorch, Repetition, Routine, Subprogram, Value
+from .rules.arranging import piece_at
+from .values import KINDS, Array, InTorch, Repetition, Round, Routine, Subprogram, Value
 
 RULES = pointwise.RULES | arranging.RULES | indexing.RULES | reducing.RULES | matrices.RULES
 _NORMAL_CYCLES, _UNIFORM_CYCLES = 30.0, 20.0
@@ -36,6 +37,7 @@ class _Lowering:
         }
         self._readers: Counter[Node] = Counter()
         self._parts: dict[Node, list[Node]] = defaultdict(list)
+        self._torch_tasks = 0
 
     def _array(self, item: Any) -> Any:
         if isinstance(item, Tensor):
@@ -59,6 +61,8 @@ class _Lowering:
             return self._call(node)
         if isinstance(node.op, Repeat):
             return self._repeat(node)
+        if isinstance(node.op, Scan):
+            return self._scan(node) or self._in_torch(node)
         if node.dtype in KINDS and 0 in node.shape:
             return self._graph.number(0, node.dtype, node.shape)
         if op_name(node.op) in ("rand", "randn"):
@@ -116,7 +120,34 @@ class _Lowering:
             task.nexts = [graph.copy(array) for array in self.run(body)]
         return carried
 
+    def _scan(self, node: Node) -> list[Array] | None:
+        """None if a part of its body needs torch."""
+        graph, scan, before = self._graph, node.op, self._torch_tasks
+        firsts, tables, others = scan.split([*map(self._array, node.args)])
+        task = Repetition([*map(graph.contiguous, firsts)], graph.number(scan.rounds, torch.int64))
+        results = [task.result(*kind) for kind in scan.results()]
+
+        def row_of(table: Array) -> tuple[Array, Array]:
+            """The first round's, and how far on this round's lies."""
+            table = table.flipped(0) if scan.is_adjoint else table
+            shift = Round((), torch.int64, step=table.strides[0]).whole()
+            return table.selected(0, 0), shift.expand(table.shape[1:])
+
+        with graph.repeating():
+            rows = [graph.gather(*row_of(table)) for table in tables]
+            inputs = [*results[: scan.carried], *rows, *others]
+            self._arrays.update(zip(scan.body.inputs, inputs, strict=True))
+            outputs = self.run(scan.body)
+            task.nexts = [graph.copy(array) for array in outputs[: scan.carried]]
+            for result, output in [*zip(results, outputs, strict=True)][scan.carried :]:
+                place, shift = row_of(result)
+                task.rows.append(
+                    graph.assemble(result, None, None, [piece_at(place, output, shift)])
+                )
+        return results if self._torch_tasks == before else None
+
     def _in_torch(self, node: Node) -> Any:
+        self._torch_tasks += 1
         operands = [self._arrays[parent] for parent in node.parents()]
         for place, x in enumerate(operands):
             if x.is_shared or min(x.strides, default=0) < 0:

@@ -53,8 +53,9 @@ def _unit_cycles(unit: Nest | Task, stored: set[Value], fast: bool) -> float:
 
 
 def cycles(plan: Schedule, fast: bool) -> float:
-    """For one vector of chains, without the work of torch, loops and other programs."""
-    return sum(_STEP_CYCLES + _unit_cycles(unit, plan.stored, fast) for unit in plan.units)
+    """For one vector of chains, without torch, other programs and loops of unknown length."""
+    own = sum(_STEP_CYCLES + _unit_cycles(unit, plan.stored, fast) for unit in plan.units)
+    return own + sum((task.count.number or 0) * cycles(x, fast) for task, x in plan.bodies.items())
 
 
 def inlined_cost(arithmetic: Cost) -> Cost:

@@ -44,7 +44,7 @@ def _subprogram_rows(task: Subprogram) -> Iterator[Row]:
 
 def _repetition_rows(task: Repetition, body: Schedule, fast: bool) -> Iterator[Row]:
     def paired(arrays: Sequence[Array]) -> list[tuple[Array, Value]]:
-        return [(x, carried) for x, carried in zip(arrays, task.results, strict=True) if x.size]
+        return [(x, result) for x, result in zip(arrays, task.results, strict=False) if x.size]
 
     count = task.count.value
     assert isinstance(count, Shared)
@@ -52,9 +52,10 @@ def _repetition_rows(task: Repetition, body: Schedule, fast: bool) -> Iterator[R
     yield from (_copy(place_of(x), Place(carried), x) for x, carried in paired(task.operands))
     rows, nexts = rows_of(body.units, body, fast, set()), paired(task.nexts)
     in_place = {x.value: old for x, old in nexts if may_overwrite(old, x.value, body, rows)}
-    rows = [overwriting(row, in_place) for row in rows]
+    tables = dict(zip((x.value for x in task.rows), task.results[len(task.nexts) :], strict=True))
+    rows = [overwriting(row, in_place | tables) for row in rows]
     rows += [_copy(place_of(x), Place(old), x) for x, old in nexts if x.value not in in_place]
-    yield Row(runtime.repeat(), [0, rounds], body=rows)
+    yield Row(runtime.repeat(), [0, rounds, *map(Place, tables.values())], body=rows)
 
 
 def rows_of(

@@ -60,6 +60,13 @@ class Shared(Value):
     parameter: int | None = None
 
 
+@dataclass(eq=False)
+class Round(Shared):
+    """Within a repetition, the number of rounds so far times `step`."""
+
+    step: int = 1
+
+
 class Array(NamedTuple):
     value: Value
     shape: Shape
@@ -253,6 +260,7 @@ class Repetition(Task):
 
     count: Array
     nexts: list[Array] = field(default_factory=list)
+    rows: list[Array] = field(default_factory=list)  # each round writes one, of each later result
 
 
 @dataclass(eq=False)

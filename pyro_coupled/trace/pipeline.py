@@ -1,7 +1,8 @@
 """The passes that a recording goes through, in order.
 
-    recording ── promoted ── stable tails ─┬─ the reference, for audits
-                                           └─ hoisted ── merged ── unbinds ── convolutions
+    recording ── promoted ── stable tails ─┬─ the reference, for audits and analyses
+        ┌──────────────────────────────────┘
+        └─ hoisted ── rolled ── merged ── unbinds ── convolutions
     which gives: the values; with autograd, their gradient and noise, with finite parts if need be;
     and from that the rough gradient
 
@@ -18,6 +19,7 @@ from .analyses.noise import discount, noise_in, watching
 from .passes.finite import with_finite_parts
 from .passes.hoisting import hoisted
 from .passes.merging import merged
+from .passes.rolling import rolled
 from .passes.rough import rough
 from .passes.tails import with_stable_tails
 from .passes.toeplitz import with_convolutions
@@ -36,11 +38,11 @@ class Optimised(NamedTuple):
 def optimised(promoted: Tape, inputs: Sequence[Tensor], rewrites_tails: bool) -> Optimised:
     """`inputs` are an example, in the dtype of the `promoted` tape."""
     reference = with_stable_tails(promoted, inputs[0].dtype) if rewrites_tails else promoted
-    tape = with_unbinds(merged(hoisted(reference), inputs))
+    tape = with_unbinds(merged(rolled(hoisted(reference), inputs[0].device), inputs))
     if (convolved := with_convolutions(tape, inputs[0].device)) is None:
         return Optimised(reference, tape, tape)
     with torch.no_grad():
-        again = record(convolved.function(), inputs)
+        again = record(convolved.run, inputs)
     return Optimised(reference, Tape(again.inputs, again.nodes, again.outputs[:-1]), convolved)
 
 
@@ -78,14 +80,13 @@ def differentiated(
     """Of the log density, which is the output at that `place`, by the first of the inputs."""
     count, own = len(tape.outputs), [*tape.outputs, *unmasked(tape.outputs[place])]
     tape = Tape(tape.inputs, tape.nodes, own)
-    function = (watching(tape, own[-1]) if with_noise else tape).function()
+    function = watching(tape, own[-1]) if with_noise else lambda *x: [tape.run(*x)]
 
     def extended(continuous: Tensor, discrete: Tensor) -> list[Tensor]:
-        found = function(continuous, discrete)
-        *outputs, total = found[: len(own)]
+        (*outputs, total), *watched = function(continuous, discrete)
         more = []
         if with_noise:
-            noise = noise_in(total, found[len(own) :])
+            noise = noise_in(total, *watched)
             more = [noise, outputs[place] - discount(noise)]
         if not total.requires_grad:
             return [*outputs, torch.zeros_like(continuous), *more]

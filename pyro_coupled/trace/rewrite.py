@@ -21,7 +21,12 @@ class Rule(Protocol):
 
 def rewrite(tape: Tape, rule: Rule) -> Tape:
     """The new tape has the same inputs, and no node that its outputs do not need."""
-    copies: dict[Node, Node | Tensor] = {node: node for node in tape.inputs}
+    return rewritten(tape, rule).pruned()
+
+
+def rewritten(tape: Tape, rule: Rule) -> Tape:
+    """With every node that the rule made."""
+    changed: dict[Node, Node | Tensor] = {}
     nodes: list[Node] = []
 
     def emit(node: Node) -> Node:
@@ -29,10 +34,12 @@ def rewrite(tape: Tape, rule: Rule) -> Tape:
         return node
 
     def copy_of(item: Any) -> Any:
-        return copies[item] if isinstance(item, Node) else item
+        return changed.get(item, item) if isinstance(item, Node) else item
 
     for old in tape.nodes:
-        new = emit(old.with_arguments(*substitute((old.args, old.kwargs), copy_of)))
-        replacement = rule(old, new, emit)
-        copies[old] = new if replacement is None else replacement
-    return Tape(tape.inputs, nodes, [*map(copy_of, tape.outputs)]).pruned()
+        new = old
+        if changed and not changed.keys().isdisjoint(old.parents()):
+            new = changed[old] = old.with_arguments(*substitute((old.args, old.kwargs), copy_of))
+        if (replacement := rule(old, emit(new), emit)) is not None:
+            changed[old] = replacement
+    return Tape(tape.inputs, nodes, [*map(copy_of, tape.outputs)])

@@ -2,15 +2,17 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from ..base.torch_internals import OpOverload
 
-_NESTING = (list, tuple)
+_NESTING, _CONTAINERS = (list, tuple), (list, tuple, dict)
 # Through the `torch` namespace these calls cost half as much as through `torch.ops`.
 _DIRECT = set(
     "abs add addmm cat clamp clamp_max clamp_min cos div dot eq exp ge gt le lgamma log log1p lt "
@@ -27,12 +29,14 @@ COPIES = set(
 _PICKS = COPIES - {"diag_embed", "tril", "triu"} | set(
     "clone index index_select gather where scatter index_copy index_put".split()
 )
+_TAKE_TENSORS = set("add sub rsub mul div lt le gt ge".split())
 _UNTAGGED_ELEMENTWISE = set(
     "_to_copy masked_fill softplus softplus_backward floor_divide _conj _neg_view".split()
 )
+_NAMES: dict[int, str] = {}  # of torch's operations, which live as long as the process
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, slots=True, repr=False)
 class Node:
     """One operation. Its arguments are nodes, constants, or lists of those."""
 
@@ -42,19 +46,28 @@ class Node:
     shape: tuple[int, ...] = ()
     dtype: torch.dtype | None = None  # None when the operation returns several tensors
     author: str = ""  # as recorded: the library module that asked for it, or "" for the user
+    _parents: tuple["Node", ...] | None = field(default=None, init=False)
+
+    def __repr__(self) -> str:
+        return f"<{op_name(self.op) or type(self.op).__name__} {[*self.shape]} at {id(self):x}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         op = self.op.__name__ if isinstance(self.op, OpOverload) else self.op
         namespace = getattr(self.op, "namespace", None)
         return _unpickle_node, (namespace, op, self.args, self.kwargs, self.shape, self.dtype)
 
-    def parents(self) -> Iterator["Node"]:
-        found: list[Any] = []
-        _collect((*self.args, *self.kwargs.values()), found)
-        return iter([item for item in found if isinstance(item, Node)])
+    def parents(self) -> tuple["Node", ...]:
+        if self._parents is None:
+            found: list[Any] = []
+            _collect((*self.args, *self.kwargs.values()), found)
+            self._parents = tuple([item for item in found if type(item) is Node])
+        return self._parents
 
     def with_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Node":
         return Node(self.op, args, kwargs, self.shape, self.dtype, self.author)
+
+    def set_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.args, self.kwargs, self._parents = args, kwargs, None
 
     def cast(self, dtype: torch.dtype) -> "Node":
         return Node(torch.ops.aten._to_copy.default, (self,), {"dtype": dtype}, self.shape, dtype)
@@ -80,7 +93,10 @@ def _collect(items: Sequence[Any], found: list[Any]) -> None:
 
 def substitute(argument: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(argument, _NESTING):
-        items = [substitute(item, function) for item in argument]
+        items = [
+            substitute(item, function) if isinstance(item, _CONTAINERS) else function(item)
+            for item in argument
+        ]
         return items if isinstance(argument, list) else tuple(items)
     if isinstance(argument, dict):
         return {key: substitute(item, function) for key, item in argument.items()}
@@ -88,12 +104,22 @@ def substitute(argument: Any, function: Callable[[Any], Any]) -> Any:
 
 
 def op_name(op: Any) -> str:
-    return op.overloadpacket.__name__ if isinstance(op, OpOverload) else ""
+    if (name := _NAMES.get(id(op))) is None and isinstance(op, OpOverload):
+        name = _NAMES[id(op)] = op.overloadpacket.__name__
+    return name or ""
 
 
 def is_elementwise(node: Node) -> bool:
     is_tagged = torch.Tag.pointwise in getattr(node.op, "tags", ()) and node.dtype is not None
     return is_tagged or op_name(node.op) in _UNTAGGED_ELEMENTWISE
+
+
+def tensor_form(node: Node) -> Any:
+    """If its second operand is a number, the operation that takes a tensor there; or else None."""
+    name, args = op_name(node.op), node.args
+    if name not in _TAKE_TENSORS or type(args[1]) not in (int, float) or node.kwargs:
+        return None
+    return getattr(torch.ops.aten, name).Tensor if args[0].dtype.is_floating_point else None
 
 
 def picked_operands(node: Node) -> list[Node | Tensor]:
@@ -144,6 +170,26 @@ class Tape:
             conversion.add(node, node.args, node.kwargs)
         return conversion.tape(self.outputs)
 
+    def run(self, *inputs: Tensor) -> list[Tensor]:
+        """Once, which is quicker than making a `function`."""
+        values: dict[Node, Any] = dict(zip(self.inputs, inputs, strict=True))
+        last_reader = {parent: node for node in self.nodes for parent in node.parents()}
+        kept = {output for output in self.outputs if isinstance(output, Node)}
+
+        def value(item: Any) -> Any:
+            return values[item] if type(item) is Node else item
+
+        for node in self.nodes:
+            values[node] = node.op(*substitute(node.args, value), **substitute(node.kwargs, value))
+            for parent in node.parents():
+                if last_reader[parent] is node and parent not in kept:
+                    values[parent] = None
+        return [*map(value, self.outputs)]
+
+    @property
+    def has_scans(self) -> bool:
+        return any(isinstance(node.op, Scan) for node in self.nodes)
+
     def source(self) -> tuple[str, dict[str, Any]]:
         """The text of a function `run`, and the objects that it names."""
         names = {node: f"v{i}" for i, node in enumerate(self.inputs + self.nodes)}
@@ -184,6 +230,56 @@ class Tape:
         return scope["run"]
 
 
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The operation that runs `body` for so many `rounds`.
+
+    Its operands are the first `carried` values, then tensors with a row for each round, then all
+    else that the body reads. The body's outputs are the next carried values, and then any others.
+    The results are the last carried values, and then those others with a row for each round.
+    """
+
+    body: Tape
+    rounds: int
+    carried: int
+    sliced: int
+    is_adjoint: bool = False  # of another loop; it then runs backwards ...
+    slopes: int = 0  # ... and its first so many inputs are slopes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "round"}
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+        end = self.carried + self.sliced
+        return [*operands[: self.carried]], [*operands[self.carried : end]], [*operands[end:]]
+
+    def results(self) -> list[tuple[tuple[int, ...], Any]]:
+        """The shape and dtype of each."""
+        return [
+            (tuple(x.shape) if i < self.carried else (self.rounds, *x.shape), x.dtype)
+            for i, x in enumerate(self.body.outputs)
+        ]
+
+    @cached_property
+    def round(self) -> Callable[..., tuple[Tensor, ...]]:
+        return self.body.function()
+
+    def __call__(self, *operands: Tensor) -> tuple[Tensor, ...]:
+        if has_torch_function(operands):  # so that a recording can keep it whole
+            return handle_torch_function(self, operands, *operands)
+        return self.unrolled(*operands)
+
+    def unrolled(self, *operands: Tensor) -> tuple[Tensor, ...]:
+        carried, tables, others = self.split(operands)
+        columns, rows = [table.unbind() for table in tables], []
+        way = -1 if self.is_adjoint else 1
+        for number in range(self.rounds)[::way]:
+            found = self.round(*carried, *[column[number] for column in columns], *others)
+            carried = [*found[: self.carried]]
+            rows.append(found[self.carried :])
+        return (*carried, *(torch.stack(column[::way]) for column in zip(*rows, strict=True)))
+
+
 class Conversion:
     """A tape being copied to `device`, with all floating-point arithmetic in any `dtype`."""
 
@@ -221,9 +317,10 @@ class Conversion:
             if self._dtype is not None and _makes_default_dtype(node):
                 self.nodes.append(computed[0].cast(self._dtype))
                 args = tuple(self.nodes[-1] if a is computed[0] else a for a in args)
-            self.copies[node] = Node(
-                node.op, args, kwargs, node.shape, self.convert(node.dtype), node.author
-            )
+            op, dtype = node.op, self.convert(node.dtype)
+            if isinstance(op, Scan):
+                op = replace(op, body=op.body.to(self._dtype, self._device))
+            self.copies[node] = Node(op, args, kwargs, node.shape, dtype, node.author)
             self.nodes.append(self.copies[node])
 
     def tape(self, outputs: Sequence[Node | Tensor]) -> Tape:

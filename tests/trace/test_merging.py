@@ -59,6 +59,7 @@ def test_the_calls_do_not_grow_with_the_number_of_sites(model):
     assert long < 1.5 * short
 
 
-def test_the_gradient_of_a_loop_over_elements_is_linear_in_its_length():
-    short, long = (target_of(recursion, length).cost(grad=True).per_chain for length in (50, 200))
+@pytest.mark.parametrize("lengths", [(12, 48), (200, 800)], ids=["unrolled", "rolled"])
+def test_the_gradient_of_a_loop_over_elements_is_linear_in_its_length(lengths):
+    short, long = (target_of(recursion, length).cost(grad=True).per_chain for length in lengths)
     assert long < 5 * short

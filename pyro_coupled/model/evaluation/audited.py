@@ -48,6 +48,8 @@ def _is_faithful(
 ) -> bool:
     """Whether what runs gives the plain values, or differs from them only by their rounding."""
     names, tolerance = traced.names, torch.finfo(points.dtype).eps ** _AGREEING_DIGITS
+    if _agree(names, found, known, tolerance):
+        return True
     if not _agree(names, traced.replay(traced.native, points), known, _TOLERANCE):
         return False
     promoted = traced.replay(traced.reference, points)

@@ -17,7 +17,9 @@ from ...trace.analyses.noise import ALLOWED_NOISE, noise_in, watching
 from ...trace.analyses.ties import Law, Ties
 from ...trace.batching.batch import batch
 from ...trace.batching.cost import Cost, tape_cost
-from ...trace.passes.promotion import Promotion, widest_dtype
+from ...trace.passes.hoisting import hoisted
+from ...trace.passes.promotion import Promotion, needs_promotion, widest_dtype
+from ...trace.passes.trimming import with_trimmed_scans
 from ...trace.paths.tree import Paths
 from ...trace.pipeline import Derivatives, differentiated, optimised, unmasked
 from ...trace.recording.collector import collector_paused
@@ -76,10 +78,14 @@ class Traced(Evaluator):
         self.native, self.has_every_path = paths.tape()
         self.is_fixed = dict(zip(function.noted, paths.fixed_notes(), strict=True))
         self.function, self._dtype = function, widest_dtype(self.native)
-        self.promotion = Promotion(self.native, self._ties(), self._dtype, example.device)
+        self.promotion = None
+        if needs_promotion(self.native, self._dtype, example.device):
+            self.promotion = Promotion(self.native, self._ties(), self._dtype, example.device)
         self._inputs = example.to(self._dtype).tensor_split([self.split])
         self.reference, self.promoted, self._for_autograd = optimised(
-            self.promotion.tape, self._inputs, rewrites_tails=function.may_be_mended
+            self.promotion.tape if self.promotion else self.native,
+            self._inputs,
+            rewrites_tails=function.may_be_mended,
         )
         self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
         self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
@@ -123,16 +129,28 @@ class Traced(Evaluator):
     def tape(self, names: Names) -> Tape:
         """The one-chain tape of `names`. Where a check or a factorisation fails, log_p is -inf."""
         if names == ROUGH:
-            return self._mended(self._differentiated).rough(self._example.device)
+            rough = self._mended(self._differentiated).rough(self._example.device)
+            return with_trimmed_scans(rough)
         is_guarded = self.function.is_guarded and "log_p" in names and self.is_differentiable()
         more = self._differentiated if "grad" in names else None
         more = self._with_noise if is_guarded or "noise" in names else more
         more = more and self._mended(more)
-        whole = more.tape if more else self.promoted
+        return with_trimmed_scans(self._part(more.tape if more else self.promoted, names, more))
+
+    @property
+    def _unrolled(self) -> Tape:
+        return hoisted(self.reference) if self.promoted.has_scans else self.promoted
+
+    def straight_tape(self, names: Names) -> Tape:
+        """With no loop and no guard, for analyses that follow single operations."""
+        return self._part(self._unrolled, names, None)
+
+    def _part(self, whole: Tape, names: Names, more: Derivatives | None) -> Tape:
         tape, sound = Tape(whole.inputs, [*whole.nodes], []), whole.outputs[len(self.names)]
         outputs = dict(zip(self.names, whole.outputs, strict=False))
         if "log_p" in names:
-            log_p = more.discounted if more and is_guarded else outputs["log_p"]
+            guarded = more.discounted if more and self.function.is_guarded else None
+            log_p = outputs["log_p"] if guarded is None else guarded
             outputs["log_p"] = _unless(tape, sound, log_p, -math.inf)
         if more:
             outputs |= {"grad": _unless(tape, more.defined, more.slope, 0.0), "noise": more.noise}
@@ -155,7 +173,7 @@ class Traced(Evaluator):
 
         With `continuous`, it is on all the coordinates.
         """
-        tape = self.promoted
+        tape = self._unrolled
         outputs = [tape.outputs[self.names.index(name)], *conjuncts(tape.outputs[-1])]
         sources = tape.inputs if continuous else tape.inputs[1:]
         return dependence(Tape(tape.inputs, tape.nodes, outputs), sources)
@@ -175,12 +193,11 @@ class Traced(Evaluator):
 
     def replay(self, tape: Tape, points: Tensor) -> list[Tensor]:
         """Every output of a one-chain tape, chain by chain."""
-        run, rows = tape.function(), []
+        rows = []
         for point in points.to(tape.inputs[0].dtype):
             try:
-                *outputs, sound = (
-                    o.to(point.device) for o in run(*point.tensor_split([self.split]))
-                )
+                found = tape.run(*point.tensor_split([self.split]))
+                *outputs, sound = (output.to(point.device) for output in found)
             except torch.linalg.LinAlgError:
                 rows.append([self.function.undefined(point, name) for name in self.names])
                 continue
@@ -192,19 +209,19 @@ class Traced(Evaluator):
 
     @cached_property
     @collector_paused()
-    def _watched(self) -> Callable[..., Sequence[Tensor]]:
-        """The batched log density, and then every value on the way to it that is rounded."""
-        tape = self._for_autograd
-        tape = batch(tape.pruned([unmasked(tape.outputs[self.names.index("log_p")])[1]]))
-        return watching(tape, tape.outputs[0]).function()
+    def _watched(self) -> Callable[..., Sequence[Sequence[Tensor]]]:
+        """The batched log density, and every value on the way to it that is rounded."""
+        total = unmasked(self._for_autograd.outputs[self.names.index("log_p")])[1]
+        tape = batch(with_trimmed_scans(self._for_autograd.pruned([total])))
+        return watching(tape, tape.outputs[0])
 
     def _total_noise(self, points: Tensor) -> float:
         """Of all the `points` together, which plain autograd gives with nothing more to record."""
         columns = points.to(self._dtype).T.contiguous()
         with torch.enable_grad():
             continuous = columns[: self.split].clone().requires_grad_()
-            log_p, *values = self._watched(continuous, columns[self.split :])
-            return float(noise_in(log_p.sum(), values))
+            (log_p,), *watched = self._watched(continuous, columns[self.split :])
+            return float(noise_in(log_p.sum(), *watched))
 
     def noise(self, points: Tensor) -> Tensor:
         """By point, a bound on the rounding error of the log density. Zero without a derivative."""
@@ -222,7 +239,8 @@ class Traced(Evaluator):
 
     def breaks_a_tie(self, point: Tensor) -> bool:
         try:
-            return self.promotion.breaks_a_tie(*point.tensor_split([self.split]))
+            inputs = point.tensor_split([self.split])
+            return self.promotion is not None and self.promotion.breaks_a_tie(*inputs)
         except torch.linalg.LinAlgError:
             return False
 

@@ -238,7 +238,7 @@ class ModelTarget(Target):
     def noisiest_site(self, point: Tensor) -> str | None:
         """The one whose terms rounding moves the most, by bisection."""
         continuous, discrete = point.detach().clone().tensor_split([self.num_continuous])
-        replay = self.whole_tape and self.whole_tape.tape(("terms",)).function()
+        replay = self.whole_tape and self.whole_tape.straight_tape(("terms",)).function()
         names, layout = [*self.model.terms.shapes], self.model.terms
         with torch.enable_grad():
             with Intermediates() as seen:

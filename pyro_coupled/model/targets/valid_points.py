@@ -63,10 +63,10 @@ def _at_random(
 
 def _violations(target: Target) -> Callable[[Tensor, float], Tensor] | None:
     traced = target.evaluator.in_use.traced()
-    function = None if traced is None else violation(traced.tape(("log_p",)))
+    function = None if traced is None else violation(traced.straight_tape(("log_p",)))
     if traced is None or function is None:
         return None
-    width, dtype = target.num_continuous, traced.tape(("log_p",)).inputs[0].dtype
+    width, dtype = target.num_continuous, traced.straight_tape(("log_p",)).inputs[0].dtype
 
     def measure(points: Tensor, room: float) -> Tensor:
         return torch.vmap(lambda row: function(row[:width], row[width:], room))(points.to(dtype))

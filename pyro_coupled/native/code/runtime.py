@@ -10,7 +10,7 @@ from .processor import LANES
 from .writer import BYTES, Function, Register, Source, Step
 
 # Byte offsets into the context.
-FAULT, FIRST_CHAIN, CHAINS_LEFT, GENERATOR = 0, 8, 16, 64
+FAULT, FIRST_CHAIN, CHAINS_LEFT, ROUND, GENERATOR = 0, 8, 16, 24, 64
 CONTEXT_BYTES = GENERATOR + 4 * 64
 INTEGER_OF_SIZE = {8: "i64", 4: "i32", 1: "i8"}
 
@@ -45,7 +45,8 @@ def repeat() -> Source:
     """Words: a table, the workspace that it is to use, and how many times to run it."""
     step = Step()
     table, workspace = step.address(shared=True), step.address()
-    with step.loop(step.word()):
+    with step.loop(step.word()) as rounds:
+        step.context.at(ROUND).store(rounds.index)  # only the innermost loop reads it
         _run_table(table, workspace, step.context)
     return step.finished()
 

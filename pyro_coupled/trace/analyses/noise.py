@@ -10,7 +10,7 @@ So a guarded density is lowered, wherever the bound exceeds one nat, by more tha
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from ..epsilons import CLAMPS
-from ..rewrite import Emit, rewrite
-from ..tape import COPIES, Node, Tape, op_name
+from ..rewrite import Emit, rewrite, rewritten
+from ..tape import COPIES, Node, Scan, Tape, op_name
 
 ALLOWED_NOISE = 1.0  # nats
 FELT_NOISE = 0.3 * ALLOWED_NOISE  # a bound, of which the noise itself is about a tenth
@@ -51,21 +51,25 @@ def _bound(value: Tensor, slope: Tensor) -> Tensor:
     return torch.where(is_counted, error * slope, 0.0).nan_to_num(0.0, math.inf).sum()
 
 
-def noise_in(total: Tensor, values: Sequence[Tensor]) -> Tensor:
-    """Of the scalar `total`, which autograd has seen being worked out through those `values`."""
-    values = [value for value in values if value.requires_grad and value.is_floating_point()]
+def noise_in(total: Tensor, values: Sequence[Tensor], handles: Sequence[Tensor] = ()) -> Tensor:
+    """Of the scalar `total`, which autograd has seen being worked out through those `values`.
+
+    Or else through `handles`, which have the same slopes.
+    """
+    pairs = zip(values, handles or values, strict=True)
+    watched = [(x, handle) for x, handle in pairs if handle.requires_grad and x.is_floating_point()]
     noise = total.new_zeros(())
-    if not values or not total.requires_grad:
+    if not watched or not total.requires_grad:
         return noise
-    alike = defaultdict(list)
-    slopes = torch.autograd.grad(total, values, retain_graph=True, allow_unused=True)
+    alike, (values, handles) = defaultdict(list), zip(*watched, strict=True)
+    slopes = torch.autograd.grad(total, handles, retain_graph=True, allow_unused=True)
     for value, slope in zip(values, slopes, strict=True):
         if slope is not None:
             alike[value.shape, value.dtype, value.device].append((value.detach(), slope))
-    for pairs in alike.values():
-        if len(pairs) > _FEW_VALUES:
-            pairs = [(torch.stack([v for v, _ in pairs]), torch.stack([s for _, s in pairs]))]
-        noise = sum((_bound(*pair).to(noise) for pair in pairs), noise)
+    for group in alike.values():
+        if len(group) > _FEW_VALUES:
+            group = [(torch.stack([v for v, _ in group]), torch.stack([s for _, s in group]))]
+        noise = sum((_bound(*pair).to(noise) for pair in group), noise)
     return noise
 
 
@@ -82,21 +86,63 @@ def seen_through(clamp: Any, x: Tensor, *bounds: Any, **options: Any) -> Tensor:
     return result + torch.where(is_lifted, x - x.detach(), 0.0)
 
 
-def watching(tape: Tape, total: Node | Tensor) -> Tape:
-    """With more outputs: the values on the way to `total` that are rounded. Changes no value."""
-
-    def rule(_: Node, node: Node, emit: Emit) -> Node | None:
-        if op_name(node.op) not in CLAMPS or not isinstance(node.args[0], Node):
-            return None
-        return emit(replace(node, op=partial(seen_through, node.op)))
-
-    watched = _rounding_nodes(tape.pruned([total]))
-    return rewrite(Tape(tape.inputs, tape.nodes, [*tape.outputs, *watched]), rule)
+def _through_clamps(_: Node, node: Node, emit: Emit) -> Node | None:
+    if op_name(node.op) not in CLAMPS or not isinstance(node.args[0], Node):
+        return None
+    return emit(replace(node, op=partial(seen_through, node.op)))
 
 
 def _rounding_nodes(tape: Tape) -> list[Node]:
-    def source(node: Node) -> Node:
-        return node.args[0] if node.op is operator.getitem else node
+    def is_rounded(node: Node) -> bool:
+        source = node.args[0] if node.op is operator.getitem else node
+        return rounds(op_name(source.op)) and not isinstance(source.op, Scan)
 
-    floating = (node for node in tape.nodes if node.dtype and node.dtype.is_floating_point)
-    return [node for node in floating if rounds(op_name(source(node).op))]
+    return [n for n in tape.nodes if n.dtype and n.dtype.is_floating_point and is_rounded(n)]
+
+
+def _handle(shape: tuple[int, ...], dtype: torch.dtype, point: Tensor) -> Tensor:
+    return point.new_zeros((*shape, *point.shape[1:]), dtype=dtype).requires_grad_()
+
+
+def _watched_scan(node: Node, point: Node, emit: Emit) -> tuple[Node, list[Node], list[Node]]:
+    """A loop that also gives its rounded values, and adds zeros to them as their handles."""
+    scan, body = node.op, node.op.body
+    zeros = {x: Node(None, shape=x.shape, dtype=x.dtype) for x in _rounding_nodes(body)}
+
+    def rule(old: Node, new: Node, emit: Emit) -> Node | None:
+        new = _through_clamps(old, new, emit) or new
+        if old not in zeros:
+            return new
+        return emit(Node(torch.add, (new, zeros[old]), {}, old.shape, old.dtype))
+
+    inputs = [*body.inputs[: scan.carried], *zeros.values(), *body.inputs[scan.carried :]]
+    wider = rewrite(Tape(inputs, body.nodes, [*body.outputs, *zeros]), rule)
+    scan = replace(scan, body=wider, sliced=scan.sliced + len(zeros))
+    kinds = [*enumerate(scan.results())][len(body.outputs) :]
+    handles = [emit(Node(partial(_handle, *kind), (point,), {}, *kind)) for _, kind in kinds]
+    loop = emit(Node(scan, (*node.args[: scan.carried], *handles, *node.args[scan.carried :])))
+    return loop, [emit(Node(operator.getitem, (loop, i), {}, *kind)) for i, kind in kinds], handles
+
+
+def watching(tape: Tape, total: Node | Tensor) -> Callable[..., tuple[Sequence[Tensor], ...]]:
+    """A function for its outputs, the rounded values on the way to `total`, and their handles."""
+    needed, count = tape.pruned([total]), len(tape.outputs)
+    outside, loops = _rounding_nodes(needed), {n for n in needed.nodes if isinstance(n.op, Scan)}
+    inside, handles = list[Node](), list[Node]()
+
+    def rule(old: Node, new: Node, emit: Emit) -> Node | None:
+        if old not in loops:
+            return _through_clamps(old, new, emit)
+        loop, values, zeros = _watched_scan(new, tape.inputs[0], emit)
+        inside.extend(values)
+        handles.extend(zeros)
+        return loop
+
+    whole = rewritten(Tape(tape.inputs, tape.nodes, [*tape.outputs, *outside]), rule)
+    function, end = whole.pruned([*whole.outputs, *inside, *handles]).function(), len(whole.outputs)
+
+    def run(*inputs: Tensor) -> tuple[Sequence[Tensor], ...]:
+        found, last = function(*inputs), end + len(inside)
+        return found[:count], found[count:last], found[count:end] + found[last:]
+
+    return run

@@ -5,9 +5,10 @@ model's own dimensions are. An operation with no rule goes through `vmap`.
 """
 
 import operator
+from dataclasses import replace
 from typing import Any
 
-from ..tape import Node, Tape, flatten, is_elementwise, op_name, substitute
+from ..tape import Node, Scan, Tape, flatten, is_elementwise, op_name, substitute
 from . import chainwise
 from .builder import Batched, Builder
 from .rules import RULES
@@ -17,6 +18,9 @@ def _convert(build: Builder, node: Node) -> Any:
     args, kwargs = substitute((node.args, node.kwargs), build.value)
     if node.op is operator.getitem:
         return build.like(node, operator.getitem, args[0].node, args[1])
+    if isinstance(node.op, Scan):
+        scan = replace(node.op, body=batch(node.op.body))
+        return build.like(node, scan, *map(build.whole, args))
     name = op_name(node.op)
     if is_elementwise(node):
         return build.elementwise(node.op, args, kwargs, node.shape, node.dtype)

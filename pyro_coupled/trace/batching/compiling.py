@@ -91,8 +91,8 @@ def _any_size(small: Tape, large: Tape) -> tuple[Tape, Tape]:
         return multiples.setdefault(a // _SIZES[0], Node(operator.mul, (size, a // _SIZES[0])))
 
     for node, other in zip(small.nodes, large.nodes, strict=True):
-        node.args = merge(node.args, other.args)
-        node.kwargs = {key: merge(item, other.kwargs[key]) for key, item in node.kwargs.items()}
+        kwargs = {key: merge(item, other.kwargs[key]) for key, item in node.kwargs.items()}
+        node.set_arguments(merge(node.args, other.args), kwargs)
     outputs = merge(small.outputs, large.outputs)
     random = [n for n in small.nodes if op_name(n.op) in ("rand", "randn", "randint")]
     rest = [node for node in small.nodes if node not in random]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..tape import Node, Tape, op_name
+from ..tape import Node, Scan, Tape, op_name
 from . import chainwise
 
 _CALL, _MAPPED_CALL, _ELEMENT = 3e-6, 5e-5, 6e-10
@@ -66,6 +66,10 @@ def tape_cost(tape: Tape) -> Cost:
         if _stored(node) or node.dtype is None and mapped:
             numbers = max(math.prod(item.shape) for item in (node, *node.parents()))
             work += numbers * (_MAPPED_SLOWNESS if mapped else _SLOW.get(op_name(node.op), 1))
+        if isinstance(node.op, Scan):
+            rounds = tape_cost(node.op.body) * node.op.rounds
+            per_call, work = per_call + rounds.per_call, work + rounds.per_chain / _ELEMENT
+            width = max(width, alive + rounds.width)
         if node.op is chainwise.multiply_left and isinstance(node.args[0], Tensor):
             work += node.args[0].shape[1] * math.prod(node.shape) / _PRODUCT_SPEED
             per_call += node.args[0].numel() * 2 * _ELEMENT  # the matrix is read once a call

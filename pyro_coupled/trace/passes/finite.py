@@ -5,13 +5,14 @@ One such element would spoil every coordinate that it is summed into. What is dr
 always a true zero, and a move stays exact even where it is not.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..rewrite import Emit, rewrite
-from ..tape import COPIES, Node, Tape, is_elementwise, op_name, substitute
+from ..tape import COPIES, Node, Scan, Tape, is_elementwise, op_name, substitute
 
 
 def _may_add(node: Node) -> bool:
@@ -21,8 +22,19 @@ def _may_add(node: Node) -> bool:
 
 def with_finite_parts(tape: Tape, slope: Any) -> Tape:
     """Only what the output `slope` alone needs is changed."""
-    forward = set(tape.pruned([item for item in tape.outputs if item is not slope]).nodes)
-    values: set[Node] = set()  # the copies of those
+    return _mended(tape, {*tape.pruned([item for item in tape.outputs if item is not slope]).nodes})
+
+
+def _mended_adjoint(scan: Scan) -> Scan:
+    forward = {*scan.body.inputs[scan.slopes :]}
+    for node in scan.body.nodes:
+        if forward.issuperset(node.parents()):
+            forward.add(node)
+    return replace(scan, body=_mended(scan.body, forward))
+
+
+def _mended(tape: Tape, forward: set[Node]) -> Tape:
+    values = forward.intersection(tape.inputs)  # and the copies of the rest
     finite: dict[Node, Node] = {}
 
     def rule(old: Node, new: Node, emit: Emit) -> Node | None:
@@ -38,6 +50,8 @@ def with_finite_parts(tape: Tape, slope: Any) -> Tape:
                 finite[item] = emit(Node(op, arguments, {}, item.shape, item.dtype))
             return finite[item]
 
+        if isinstance(old.op, Scan) and old.op.is_adjoint:
+            return emit(replace(new, op=_mended_adjoint(old.op)))
         if old in forward:
             values.add(new)
         if old in forward or not _may_add(old):

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..batching.chainwise import Mapped
 from ..recording.recorder import record
-from ..tape import Node, Tape, flatten, op_name, substitute
+from ..tape import Node, Tape, flatten, op_name, substitute, tensor_form
 
 _FEWEST_NODES, _FEWEST_MEMBERS = 300, 6
 _LARGEST_OPERAND = 2048  # above this, stacking costs more than the calls it saves
@@ -46,7 +46,8 @@ def _kind(node: Node) -> Any:
         small = math.prod(item.shape) <= _LARGEST_OPERAND and item.dtype is not None
         return (tuple(item.shape), item.dtype, isinstance(item, Node)) if small else id(item)
 
-    return node.op, repr(substitute(node.args, outline)), repr(node.kwargs)
+    args = (node.args[0], *node.args[2:]) if tensor_form(node) else node.args
+    return node.op, repr(substitute(args, outline)), repr(node.kwargs)
 
 
 def _groups(tape: Tape) -> list[list[Node]]:
@@ -101,18 +102,14 @@ class _Replay:
 
     def _alone(self, node: Node) -> Any:
         """A stack of many rows is gathered from their groups, not row by row."""
-        parts = node.args[0] if op_name(node.op) in ("stack", "cat") else ()
-        if (
-            len(parts) >= _FEWEST_MEMBERS
-            and node.args[1:] in ((), (0,), (-1,))
-            and len(node.shape) == 1
-        ):
+        parts = node.args[0] if op_name(node.op) in ("stack", "cat") and 0 not in node.shape else ()
+        if len(parts) >= _FEWEST_MEMBERS and not any(d % len(node.shape) for d in node.args[1:]):
             runs: list[list[Any]] = []
             for part in parts:
                 if not runs or (part.shape, part.dtype) != (runs[-1][0].shape, runs[-1][0].dtype):
                     runs.append([])
                 runs[-1].append(part)
-            pieces = [self._stacked(run).reshape(-1) for run in runs]
+            pieces = [self._stacked(run).reshape(-1, *node.shape[1:]) for run in runs]
             return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
         args, kwargs = substitute((node.args, node.kwargs), self.value)
         return node.op(*args, **kwargs)
@@ -125,6 +122,10 @@ class _Replay:
             self._cut(group)
             return
         columns = list(zip(*(flatten(node.args) for node in group), strict=True))
+        op = group[0].op
+        if tensor_form(group[0]) and len(set(columns[1])) > 1:
+            numbers = torch.tensor(columns[1], dtype=columns[0][0].dtype, device=self._device)
+            op, columns[1] = tensor_form(group[0]), numbers.unbind()
         varying = [_is_operand(c[0]) and any(item is not c[0] for item in c) for c in columns]
         if not any(varying):
             self._values.update(dict.fromkeys(group, self._alone(group[0])))
@@ -134,7 +135,7 @@ class _Replay:
             for c, v in zip(columns, varying, strict=True)
         )
         args = substitute(group[0].args, lambda _: next(operands))
-        whole = Mapped(group[0].op, tuple(varying), 0)(*args, **group[0].kwargs)
+        whole = Mapped(op, tuple(varying), 0)(*args, **group[0].kwargs)
         self._rows.update({node: (whole, row) for row, node in enumerate(group)})
 
 

@@ -32,6 +32,23 @@ def widest_dtype(tape: Tape) -> torch.dtype:
     return torch.float64 if double else tape.inputs[0].dtype or torch.float64
 
 
+def needs_promotion(tape: Tape, dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether anything on it has fewer digits, lies elsewhere, or could be worked out now."""
+
+    def is_in_place(item: Any) -> bool:
+        if isinstance(item, Tensor) and item.device != device:
+            return False
+        kind = item.dtype if isinstance(item, Node | Tensor) else None
+        return kind is None or kind == dtype or not (kind.is_floating_point or kind.is_complex)
+
+    def is_ready(node: Node) -> bool:
+        items = flatten((node.args, [*node.kwargs.values()]))
+        return bool(node.parents()) and is_in_place(node) and all(map(is_in_place, items))
+
+    ends = (*tape.inputs, *tape.outputs)
+    return not (all(map(is_in_place, ends)) and all(map(is_ready, tape.nodes)))
+
+
 class Promotion:
     """`native` in `dtype`, but for what `ties` keeps, and without its own dtype's epsilons."""
 

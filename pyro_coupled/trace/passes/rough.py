@@ -1,5 +1,6 @@
 """The single-precision form of a gradient, which only steers and so may leave out rare cases."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ..epsilons import translated
 from ..rewrite import Emit, rewrite
-from ..tape import Node, Tape, op_name
+from ..tape import Node, Scan, Tape, op_name
 
 aten = torch.ops.aten
 # Below this, differences of `lgamma` keep eight decimals. Formulas take more care where
@@ -51,26 +52,21 @@ class _Folding:
         return (name == "div" or name in _KEEP_ZERO) and self._is_zero(args[0])
 
     def __call__(self, old: Node, new: Node, emit: Emit) -> Node | Tensor:
+        if isinstance(old.op, Scan):
+            return emit(replace(new, op=replace(old.op, body=rewrite(old.op.body, _Folding()))))
         if self._vanishes(old):
             self._zeros.add(old)
             dtype = torch.float32 if old.dtype == torch.float64 else old.dtype
             return torch.zeros((), dtype=dtype, device="cpu").expand(old.shape)
         place = self._survivor(old)
-        if (
-            place is None
-            or not isinstance(kept := old.args[place], Node)
-            or kept.dtype != old.dtype
-        ):
-            return emit(
-                new.with_arguments(
-                    *translated((new.args, new.kwargs), torch.float64, torch.float32)
-                )
-            )
+        kept = None if place is None else old.args[place]
+        if place is None or not isinstance(kept, Node) or kept.dtype != old.dtype:
+            arguments = translated((new.args, new.kwargs), torch.float64, torch.float32)
+            return emit(new.with_arguments(*arguments))
         if kept.shape == old.shape:
             return new.args[place]
-        return emit(
-            Node(aten.expand.default, (new.args[place], [*old.shape]), {}, old.shape, old.dtype)
-        )
+        arguments = new.args[place], [*old.shape]
+        return emit(Node(aten.expand.default, arguments, {}, old.shape, old.dtype))
 
 
 def rough(tape: Tape, device: torch.device) -> Tape:

@@ -15,3 +15,16 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def collector_confined() -> Iterator[None]:
+    """To what is made from now on, so that it still frees garbage, and soon."""
+    if gc.get_freeze_count():  # by the user, or by a run in another thread
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

@@ -6,7 +6,8 @@ and the tape itself needs no in-place operation.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,15 +31,29 @@ def _capacity(tensor: Tensor) -> int:
 
 def _cells(tensor: Tensor) -> Tensor:
     """The place of each element in its storage."""
-    places = torch.arange(_capacity(tensor), device=tensor.device)
-    return places.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).clone()
+    places = torch.tensor(tensor.storage_offset(), device=tensor.device)
+    for size, step in zip(tensor.shape, tensor.stride(), strict=True):
+        places = places[..., None] + step * torch.arange(size, device=tensor.device)
+    return places
+
+
+class _Write(NamedTuple):
+    cells: Tensor
+    value: Node | Tensor
 
 
 @dataclass
 class _Storage:
+    """`content` is what `owner` held before the `writes`, which do not overlap.
+
+    They are joined to it only when they must be, so a loop that fills `x[t]` takes linear time.
+    """
+
     owner: Tensor  # also keeps the address from being reused
-    content: Node
+    content: Node | Tensor
     views: dict[tuple[Any, ...], Node] = field(default_factory=dict)
+    writes: dict[tuple[Any, ...], _Write] = field(default_factory=dict)
+    is_written: Tensor | None = None  # by cell
 
 
 class Memory:
@@ -51,24 +66,32 @@ class Memory:
         """Whether `tensor` depends on the inputs."""
         return isinstance(tensor, Tensor) and address(tensor) in self._varying
 
+    def has_writes(self, tensor: Any) -> bool:
+        """If so, a view of it is better found from its cells than from the whole."""
+        return self.varies(tensor) and bool(self._varying[address(tensor)].writes)
+
     def bind(self, tensor: Tensor, node: Node) -> None:
-        storage = self._varying.setdefault(address(tensor), _Storage(tensor.detach(), node))
+        if (storage := self._varying.get(place := address(tensor))) is None:
+            storage = self._varying[place] = _Storage(tensor.detach(), node)
         storage.views.setdefault(_window(tensor), node)  # the same cells hold the same value
 
     def read(self, tensor: Tensor) -> Node | Tensor:
-        if not self.varies(tensor):
+        storage, window = self._varying.get(address(tensor)), _window(tensor)
+        if storage is None:
             seen = self._constants.setdefault(address(tensor), {})
-            constant = seen.setdefault(_window(tensor), tensor.detach())
+            constant = seen.setdefault(window, tensor.detach())
             if constant.is_inference():  # which autograd would refuse; the key keeps its address
-                constant = seen.setdefault((*_window(tensor), "copy"), tensor.clone())
+                constant = seen.setdefault((*window, "copy"), tensor.clone())
             self.shadows.attach(constant)
             return constant
-        views = self._varying[address(tensor)].views
-        if _window(tensor) not in views:
-            arguments = (self._flat(tensor), [_cells(tensor)])
-            node = self._emit(aten.index.Tensor, arguments, tuple(tensor.shape), tensor.dtype)
-            views[_window(tensor)] = node
-        return views[_window(tensor)]
+        if (known := storage.views.get(window)) is not None:
+            return known
+        if (write := storage.writes.get(window)) and isinstance(write.value, Node):
+            return write.value
+        self._join_if_written(storage, cells := _cells(tensor))
+        arguments = (self._flat(storage), [cells])
+        node = self._emit(aten.index.Tensor, arguments, tuple(tensor.shape), tensor.dtype)
+        return storage.views.setdefault(window, node)
 
     def protect(self, tensor: Tensor) -> None:
         """Before a write to `tensor`, give the constants read from it their own copy."""
@@ -83,19 +106,37 @@ class Memory:
         if isinstance(node, Node) and tensor.numel() == _capacity(tensor):
             self._varying[address(tensor)] = _Storage(owner, node, {_window(tensor): node})
             return
-        size = (_capacity(tensor),)
-        arguments = (self._flat(tensor), [_cells(tensor)], node)
-        content = self._emit(aten.index_put.default, arguments, size, tensor.dtype)
-        views = {_window(tensor): node} if isinstance(node, Node) else {}
-        self._varying[address(tensor)] = _Storage(owner.as_strided(size, (1,), 0), content, views)
+        whole, cells = owner.as_strided((_capacity(tensor),), (1,), 0), _cells(tensor)
+        storage = self._varying.get(address(tensor))
+        if storage is None:
+            storage = self._varying[address(tensor)] = _Storage(whole, whole.clone())
+        self._join_if_written(storage, cells)
+        if storage.is_written is None:
+            storage.is_written = torch.zeros_like(whole, dtype=torch.bool)
+        storage.is_written[cells] = True
+        storage.writes[_window(tensor)] = _Write(cells, node)
+        storage.views.clear()
 
-    def _flat(self, tensor: Tensor) -> Node | Tensor:
-        """The whole storage of `tensor` as a vector."""
-        size = (_capacity(tensor),)
-        if not self.varies(tensor):
-            return tensor.detach().as_strided(size, (1,), 0).clone()
-        storage = self._varying[address(tensor)]
-        if storage.owner.is_contiguous() and storage.owner.numel() == size[0]:
-            return self._emit(aten.reshape.default, (storage.content, [*size]), size, tensor.dtype)
-        arguments = (tensor.new_zeros(size), [_cells(storage.owner)], storage.content)
-        return self._emit(aten.index_put.default, arguments, size, tensor.dtype)
+    def _join_if_written(self, storage: _Storage, cells: Tensor) -> None:
+        if storage.is_written is None or not storage.is_written[cells].any():
+            return
+        content, dtype = self._flat(storage), storage.owner.dtype
+        for shape, run in groupby(storage.writes.values(), lambda write: write.cells.shape):
+            places, values = zip(*run, strict=True)
+            new = values[0]
+            if len(values) > 1:
+                new = self._emit(aten.stack.default, ([*values],), (len(values), *shape), dtype)
+            arguments = content, [torch.stack(places) if len(values) > 1 else places[0]], new
+            content = self._emit(aten.index_put.default, arguments, tuple(content.shape), dtype)
+        storage.owner = storage.owner.as_strided(content.shape, (1,), 0)
+        storage.content, storage.writes, storage.is_written = content, {}, None
+
+    def _flat(self, storage: _Storage) -> Node | Tensor:
+        """Its whole content as a vector."""
+        owner, size = storage.owner, (_capacity(storage.owner),)
+        if not owner.is_contiguous() or owner.numel() != size[0]:
+            arguments = (owner.new_zeros(size), [_cells(owner)], storage.content)
+            return self._emit(aten.index_put.default, arguments, size, owner.dtype)
+        if storage.content.shape == size:
+            return storage.content
+        return self._emit(aten.reshape.default, (storage.content, [*size]), size, owner.dtype)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..tape import flatten
+from ..tape import Scan, flatten
 from .aliases import Aliases
 from .decompositions import assign_if, assign_with_tensors, determinant, index_with_tensors, one_hot
 from .memory import Memory
@@ -38,13 +38,21 @@ def is_mask(index: Any) -> bool:
 
 
 class PythonWatch(TorchFunctionMode):
-    def __init__(self, memory: Memory, aliases: Aliases, decided: Callable[[Tensor], Any]) -> None:
+    def __init__(
+        self,
+        memory: Memory,
+        aliases: Aliases,
+        decided: Callable[[Tensor], Any],
+        scanned: Callable[..., Any],
+    ) -> None:
         super().__init__()
-        self._decided = decided
+        self._decided, self._scanned = decided, scanned
         self._varies, self._select = memory.varies, aliases.select
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if isinstance(func, Scan):
+            return self._scanned(func, *args)
         if name in _LEAVES_TORCH and self._varies(args[0]):
             raise Untraceable(f"a tensor leaves torch (`{name}`)")
         if name in _READS and self._varies(args[0]):  # `torch.Tensor([x])` hides it from dispatch

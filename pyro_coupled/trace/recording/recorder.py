@@ -6,6 +6,7 @@ value is a constant (as in a sequential plate), and can say which line defeated 
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -18,16 +19,17 @@ from ...base.torch_internals import (
     is_batched,
     is_composite,
     is_mutable,
-    unobserved_item,
+    unobserved,
 )
 from ..epsilons import CLAMPS, translated
-from ..tape import Node, Tape, flatten, op_name, substitute
+from ..tape import Node, Scan, Tape, flatten, op_name, substitute
 from .aliases import Aliases
 from .decisions import MOST_DECISIONS, Decider, depends_on
 from .decompositions import DECOMPOSITIONS
 from .failures import CHECKS
 from .memory import Memory
 from .python_calls import PythonWatch, is_mask
+from .scans import kept_whole
 from .source import author
 from .untraceable import Untraceable
 
@@ -37,14 +39,30 @@ _SHAPE_ONLY = set(
     "new_zeros is_same_size".split()
 )
 _READ_IN_PYTHON = "a tensor's value is read in Python (`.item()`, `float()`)"
+_PASSED_ON = ("detach", "alias", "lift_fresh", "detach_")
 
 
 def _identity(item: Any) -> Any:
+    if type(item) is Node:
+        return item
     if isinstance(item, list | tuple):
-        return tuple(map(_identity, item))
+        return tuple([_identity(part) for part in item])
     if isinstance(item, Tensor):
         return (item.dtype, item.item()) if item.dim() == 0 and item.is_cpu else id(item)
-    return item if isinstance(item, Node) else repr(item)
+    return repr(item)
+
+
+@cache
+def _is_ordinary(op: Any) -> bool:
+    """Whether, on a tensor that varies, it needs only to be noted. Most do."""
+    special = torch.Tag.nondeterministic_seeded, torch.Tag.data_dependent_output
+    return not (
+        any(tag in op.tags for tag in (*special, torch.Tag.dynamic_output_shape))
+        or op_name(op) in (*_PASSED_ON, *CHECKS, *_SHAPE_ONLY)
+        or is_composite(op)
+        or is_mutable(op)
+        or op in DECOMPOSITIONS
+    )
 
 
 class Recorder(DispatchMode):
@@ -62,10 +80,15 @@ class Recorder(DispatchMode):
         self._seen: dict[Any, Node] = {}
 
     def _emit(self, op: Any, args: Any, shape: Any, dtype: Any, kwargs: Any = None) -> Node:
-        node = Node(op, args, kwargs or {}, shape, dtype, author())
+        node = Node(op, args, kwargs or {}, shape, dtype, author() if self._is_promotable else "")
         if torch.Tag.nondeterministic_seeded not in getattr(op, "tags", ()):
             # Promotion treats the user's operations and a library's differently.
-            key = (op, _identity(args), _identity(tuple(node.kwargs.items())), not node.author)
+            key = (
+                id(op),
+                _identity(args),
+                kwargs and _identity([*kwargs.items()]) or (),
+                not node.author,
+            )
             if self._seen.setdefault(key, node) is not node:
                 return self._seen[key]
         self.nodes.append(node)
@@ -78,7 +101,10 @@ class Recorder(DispatchMode):
         kwargs = kwargs or {}
         tensors = [a for a in flatten((args, tuple(kwargs.values()))) if isinstance(a, Tensor)]
         self.refresh(tensors)
-        out = self._dispatch(op, args, kwargs, any(map(self.memory.varies, tensors)))
+        varies = any(map(self.memory.varies, tensors))
+        if varies and _is_ordinary(op):
+            return self._apply(op, args, kwargs)
+        out = self._dispatch(op, args, kwargs, varies)
         if self.aliases and is_mutable(op) and torch.Tag.inplace_view not in op.tags:
             with self:
                 for tensor in _written(op, args, kwargs):
@@ -98,7 +124,7 @@ class Recorder(DispatchMode):
                 return self._draw(op, args, kwargs)
             if any(isinstance(a, Tensor) for a in args):
                 raise Untraceable(f"random numbers are drawn ({name})")
-        if name in ("detach", "alias", "lift_fresh", "detach_"):
+        if name in _PASSED_ON:
             return op(*args, **kwargs)
         if varies and is_composite(op):  # composites arrive whole from within a rewrite
             with self:
@@ -143,7 +169,8 @@ class Recorder(DispatchMode):
             raise Untraceable(_READ_IN_PYTHON)
         self.refresh([tensor])
         node = self.memory.read(tensor)
-        own = unobserved_item(tensor)
+        with unobserved():
+            own = tensor.item()
         if not isinstance(node, Node):
             return own
         if not isinstance(own, int) and any(depends_on(node, x) for x in self.smooth):
@@ -154,7 +181,10 @@ class Recorder(DispatchMode):
 
     def _apply(self, op: Any, args: Any, kwargs: Any) -> Any:
         name = op_name(op)
-        read_args, read_kwargs = substitute((args, kwargs), self._read)
+        if name in ("select", "slice") and self.memory.has_writes(args[0]):
+            return op(*args, **kwargs)
+        read_args = substitute(args, self._read)
+        read_kwargs = kwargs and substitute(kwargs, self._read)
         out = op(*args, **kwargs)
         if out is None or name in ("as_strided", "as_strided_"):
             return out  # `Memory.read` finds a strided view from its cells
@@ -180,6 +210,18 @@ class Recorder(DispatchMode):
                 node = self._emit(operator.getitem, (whole, i), tuple(part.shape), part.dtype)
                 self.memory.bind(part, node)
         return out
+
+    def _note_scan(self, scan: Scan, operands: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        with unobserved():
+            whole = self._emit(scan, tuple(map(self._read, operands)), (), None)
+            for i, (part, kind) in enumerate(zip(results, scan.results(), strict=True)):
+                self.memory.bind(part, self._emit(operator.getitem, (whole, i), *kind))
+
+    def scanned(self, scan: Scan, *operands: Tensor) -> Sequence[Tensor]:
+        """Promotion and the passes after it need every round. They roll it up again."""
+        if self._is_promotable or self.literal or any(map(is_batched, operands)):
+            return scan.unrolled(*operands)
+        return kept_whole(self._note_scan, record, scan, *operands)
 
     def _draw(self, op: Any, args: Any, kwargs: Any) -> Tensor:
         """Random numbers do no harm if unused, like the initial value of a known `pyro.param`."""
@@ -304,7 +346,10 @@ def record(
     for tensor, node in zip(inputs, sources, strict=True):
         recorder.memory.bind(tensor, node)
     recorder.smooth = sources[:1]
-    with PythonWatch(recorder.memory, recorder.aliases, recorder.decided), recorder:
+    with (
+        PythonWatch(recorder.memory, recorder.aliases, recorder.decided, recorder.scanned),
+        recorder,
+    ):
         outputs = list(function(*inputs))
         if not literal:
             sound = torch.ones((), dtype=torch.bool, device=inputs[0].device)

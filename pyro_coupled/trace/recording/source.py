@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import cache
 from typing import Any
 
 from ...base import package
@@ -12,11 +13,12 @@ _PYRO_PLUMBING = ("pyro.poutine.", "pyro.primitives")
 _INSTALLED, _INSIDE = {"site-packages", "dist-packages"}, "inside the library module"
 
 
+def _is_library_code(module: str, file: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES or file.startswith(package.FOLDER)
+
+
 def _is_library(frame: Any) -> bool:
-    module = frame.f_globals.get("__name__", "")
-    return module.partition(".")[0] in _LIBRARIES or frame.f_code.co_filename.startswith(
-        package.FOLDER
-    )
+    return _is_library_code(frame.f_globals.get("__name__", ""), frame.f_code.co_filename)
 
 
 def _is_installed(frame: Any) -> bool:
@@ -52,15 +54,21 @@ def remedy_for(cause: str) -> str:
     )
 
 
+@cache
+def _party(module: str, file: str) -> str | None:
+    """None for a library that only passes a request on."""
+    if package.holds_formulas(module):
+        return module
+    return None if _is_library_code(module, file) else ""
+
+
 def author() -> str:
     """The library module whose formula asks for the running operation, or "" for the user's."""
     frame: Any = sys._getframe(1)
     while frame is not None:
-        module = frame.f_globals.get("__name__", "")
-        if package.holds_formulas(module):
+        party = _party(frame.f_globals.get("__name__", ""), frame.f_code.co_filename)
+        if party is not None:
             is_on_request = frame.f_code.co_name == "clamp_probs" and not _is_library(frame.f_back)
-            return "" if is_on_request else module
-        if not _is_library(frame):
-            return ""
+            return "" if is_on_request else party
         frame = frame.f_back
     return ""

@@ -118,6 +118,6 @@ def terms_in_pieces(traced: Traced) -> Tape:
         is_join = isinstance(item, Node) and op_name(item.op) == "cat"
         return [part for each in item.args[0] for part in pieces(each)] if is_join else [item]
 
-    tape = traced.tape(("terms",))
+    tape = traced.straight_tape(("terms",))
     found = [piece for piece in pieces(tape.outputs[0]) if piece.shape[0]]
     return tape.pruned(found) if len(found) <= _MOST_PIECES else tape

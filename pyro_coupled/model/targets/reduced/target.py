@@ -34,8 +34,7 @@ class _Reduced:
     def __init__(self, whole: ModelTarget, how: Reduction, summation: Summation | None) -> None:
         traced = whole.whole_tape
         assert traced is not None
-        traced = traced.guarded(False)  # the reduced density is guarded as a whole
-        self._tapes = {name: traced.tape((name,)) for name in ("log_p", "values")}
+        self._tapes = {name: traced.straight_tape((name,)) for name in ("log_p", "values")}
         self._tapes["terms"] = terms_in_pieces(traced)
         if how.relaxed is not None:
             self._tapes = {name: with_float_twins(tape) for name, tape in self._tapes.items()}
