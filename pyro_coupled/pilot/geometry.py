@@ -83,9 +83,9 @@ class Fitted:
         is_whole = block.size == self.target.num_continuous
         return scale if is_whole or block.columns is None else scale.given_rest(block.columns)
 
-    def typical(self, move: Move, count: int) -> State:
+    def typical(self, move: Move, count: int, with_grad: bool = False) -> State:
         """Chains at the pilot's draws."""
-        return Starts(pool=self.geometry.draws).states(move, count)
+        return Starts(pool=self.geometry.draws).states(move, count, with_grad)
 
     @cached_property
     def sweep(self) -> list[Move]:

@@ -40,8 +40,9 @@ class SizeLimits:
     trace_seconds: float = 2.0
     cheap_seconds: float = 0.05  # so much goes to a sounder standard error, whatever is asked
     # With fewer, one stay in a tail may outweigh all else, and no pairs added later could dilute
-    # it. They are run if they cost no more than the pilot did.
+    # it. They are run as far as they cost that share of what the pilot did.
     steady_steps: int = 8000
+    steady_share: float = 0.15
     run_seconds: float = 10.0  # at a precision of 0.03; a run that needs more is cut short ...
     slowest_mixing: float = 50.0  # ... unless its autocorrelation time is at most this
     long_seconds: float = 300.0  # a longer run is announced

@@ -28,7 +28,10 @@ _TRIAL_SHARE = 0.125  # of the predicted run, for seeing whether a walk meets
 
 def _jump_rate(trials: Trials, jump: Move) -> float:
     count = int(min(_MOST_JUMPS, max(_FEWEST_JUMPS, _RATE_SECONDS / jump.cost.per_chain)))
-    log_a = trials.step(jump, trials.fitted.typical(jump, count))[1].log_acceptance
+    target = jump.target
+    # In the form that it will have beside HMC, so that no other is compiled.
+    with_grad = target.has_gradient and target.num_continuous >= _MANY_COORDINATES
+    log_a = trials.step(jump, trials.fitted.typical(jump, count, with_grad))[1].log_acceptance
     assert log_a is not None
     return float(log_a.exp().mean())
 

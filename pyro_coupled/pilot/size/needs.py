@@ -104,12 +104,14 @@ def _traced(work: Sizing, meeting: Meeting, burn_in: int, with_grad: bool) -> Tr
 def _fewest_steps(work: Sizing, seconds: float, for_tails: float, mode: LightMode | None) -> float:
     """To see the tails and any light `mode` often, as far as steps of those `seconds` allow."""
     limits = work.meter.limits.size
-    steady = max(for_tails, min(limits.steady_steps, _STEADY_FACTOR * work.options.sample_size))
+    as_pilot = work.meter.seconds / seconds
+    steady = min(limits.steady_steps, _STEADY_FACTOR * work.options.sample_size)
+    steady = max(min(for_tails, as_pilot), min(steady, limits.steady_share * as_pilot))
     visiting = VISITS / mode.mass if mode else 0.0
     if visiting * seconds > work.run_seconds:  # the run then says that it is too short
         visiting = 0.0
     cheap = min(_CHEAP_STEPS, limits.cheap_seconds / seconds)
-    return max(min(steady, work.meter.seconds / seconds), cheap, visiting)
+    return max(steady, cheap, visiting)
 
 
 def needs_of(work: Sizing, meeting: Meeting, burn_in: int, for_controls: bool) -> Needs:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...model.targets.target import Target
 from .chains import Snapshots
@@ -66,8 +67,10 @@ class SplitRHat(NamedTuple):
         series = torch.cat([seen.position[..., self.columns], seen.log_p[..., None]], 2).double()
         series = series[len(series) % 2 :].permute(2, 1, 0).contiguous()  # [columns, chains, steps]
         flat = series.flatten(1)
-        ordered, count = flat.sort(1).values, flat.shape[1]
-        ranks = torch.searchsorted(ordered, flat).to(flat).view_as(series)
+        (ordered, places), count = flat.sort(1), flat.shape[1]
+        is_new = pad(ordered.diff() != 0, (1, 0))  # ties share a rank
+        lowest = (torch.arange(count, device=flat.device) * is_new).cummax(1).values
+        ranks = torch.empty_like(flat).scatter_(1, places, lowest.to(flat)).view_as(series)
         members = (labels == labels.unique()[:, None]).to(ranks)
         ranks = ranks - (ranks.mean(2) @ (members.T @ (members / members.sum(1, True))))[..., None]
         between = ranks.unflatten(2, (2, -1)).mean(3).square().mean((1, 2))

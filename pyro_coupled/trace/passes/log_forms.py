@@ -6,6 +6,7 @@ Where one is -inf or NaN, its gradient is still finite, so that masking it out d
 import math
 from typing import Any, SupportsFloat
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class LogForms:
 
     def each(self, op: Any, *args: Any, dtype: torch.dtype | None = None) -> Any:
         """An elementwise operation."""
-        shape = torch.broadcast_shapes(*(x.shape for x in args if isinstance(x, Value)))
+        shape = np.broadcast_shapes(*(x.shape for x in args if isinstance(x, Value)))
         return self._emit(op, args, shape, dtype or self._dtype)
 
     def test(self, op: Any, *args: Any) -> Value:
