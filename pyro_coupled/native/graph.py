@@ -54,10 +54,13 @@ def _varying(operands: Sequence[Array]) -> list[int]:
 
 
 class Graph:
-    """In a `fast` graph, rounding may change for the sake of speed."""
+    """In a `fast` graph, rounding may change for the sake of speed.
 
-    def __init__(self, fast: bool) -> None:
-        self.fast = fast
+    One that `keeps_signs` leaves eigenvectors to torch, whose signs no other method would repeat.
+    """
+
+    def __init__(self, fast: bool, keeps_signs: bool = False) -> None:
+        self.fast, self.keeps_signs = fast, keeps_signs
         self._made: dict[Any, Any] = {}
         self._tensors: dict[int, tuple[Tensor, Array]] = {}
 

@@ -84,16 +84,18 @@ class _NativeStage:
 
 
 class Program:
-    """All chains share the last `parameters` inputs of `tape`. See `Graph` for `fast`."""
+    """All chains share the last `parameters` inputs of `tape`. See `Graph` for the options."""
 
-    def __init__(self, tape: Tape, parameters: int = 0, fast: bool = False) -> None:
+    def __init__(
+        self, tape: Tape, parameters: int = 0, fast: bool = False, keeps_signs: bool = False
+    ) -> None:
         split, self._fast = len(tape.inputs) - parameters, fast
         kinds: list[Any] = [(node.shape, node.dtype) for node in tape.inputs]
         self.inputs = [Value(*kind) for kind in kinds[:split]]
         self.parameters = [
             Shared(shape, dtype, parameter=i) for i, (shape, dtype) in enumerate(kinds[split:])
         ]
-        self.outputs = lower(Graph(fast), tape, [*self.inputs, *self.parameters])
+        self.outputs = lower(Graph(fast, keeps_signs), tape, [*self.inputs, *self.parameters])
         self._plan = plan = schedule([output for output in self.outputs if output.size])
         every = [*plan.units, *(unit for body in plan.bodies.values() for unit in body.units)]
         self._in_torch = {unit: _batched(unit) for unit in every if isinstance(unit, InTorch)}

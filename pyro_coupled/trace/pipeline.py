@@ -2,7 +2,7 @@
 
     recording ── promoted ── stable tails ─┬─ the reference, for audits and analyses
         ┌──────────────────────────────────┘
-        └─ hoisted ── rolled ── merged ── unbinds ── convolutions
+        └─ hoisted ── real parts ── rolled ── merged ── unbinds ── convolutions
     which gives: the values; with autograd, their gradient and noise, with finite parts if need be;
     and from that the rough gradient
 
@@ -19,6 +19,7 @@ from .analyses.noise import discount, noise_in, watching
 from .passes.finite import with_finite_parts
 from .passes.hoisting import hoisted
 from .passes.merging import merged
+from .passes.real_parts import with_real_parts
 from .passes.rolling import rolled
 from .passes.rough import rough
 from .passes.tails import with_stable_tails
@@ -38,7 +39,8 @@ class Optimised(NamedTuple):
 def optimised(promoted: Tape, inputs: Sequence[Tensor], rewrites_tails: bool) -> Optimised:
     """`inputs` are an example, in the dtype of the `promoted` tape."""
     reference = with_stable_tails(promoted, inputs[0].dtype) if rewrites_tails else promoted
-    tape = with_unbinds(merged(rolled(hoisted(reference), inputs[0].device), inputs))
+    tape = rolled(with_real_parts(hoisted(reference), inputs), inputs[0].device)
+    tape = with_unbinds(merged(tape, inputs))
     if (convolved := with_convolutions(tape, inputs[0].device)) is None:
         return Optimised(reference, tape, tape)
     with torch.no_grad():

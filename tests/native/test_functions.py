@@ -23,6 +23,9 @@ UNARY = {
     "logsigmoid": functional.logsigmoid,
     "log_ndtr": torch.special.log_ndtr,
     "leaky_relu": functional.leaky_relu,
+    "elu": lambda x: functional.elu(x, 0.7),
+    "ndtri": torch.special.ndtri,
+    "erfinv": torch.erfinv,
     "clamp": lambda x: x.clamp(-1, 2),
     **{f"power {p}": lambda x, p=p: x**p for p in (0, 1, 2, 3, 0.5, -0.5, -1, -2, 1.7, 7)},
 }
@@ -32,7 +35,7 @@ BINARY = {
     logical_and""".split()
 }
 # Their zeros lie at irrational points, where only the absolute error can be small.
-CROSS_ZERO = {"sin", "cos", "tan", "lgamma", "digamma", "logit", "logaddexp"}
+CROSS_ZERO = {"sin", "cos", "tan", "lgamma", "digamma", "logit", "logaddexp", "ndtri"}
 
 
 def arguments():

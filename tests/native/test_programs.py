@@ -26,6 +26,11 @@ def positive_definite(x):
     return x @ x.mT + torch.eye(x.shape[-2], dtype=x.dtype)
 
 
+def distinct(x):
+    """Symmetric, with eigenvalues that lie apart."""
+    return (x @ x.mT).tanh() / 9 + torch.arange(x.shape[-2]).to(x).diag()
+
+
 def scattered(x, i, j):
     index = own_places(x, 3) % x.shape[axis(x, i)]
     return x.scatter_add(axis(x, i), index if j % 2 else numbers(x.shape).gt(5).long(), x.sin())
@@ -75,6 +80,18 @@ MORE = {
         lambda x, y, i, j: torch.cholesky_solve(x, torch.linalg.cholesky(positive_definite(x))),
     ),
     "inverse": (2, lambda x, y, i, j: square(x, i).flip(-1).inverse()),
+    "exponential": (2, lambda x, y, i, j: torch.matrix_exp(square(x, i).tanh() / 3 * (1 + j % 3))),
+    "eigenvalues": (2, lambda x, y, i, j: torch.linalg.eigvalsh(distinct(x), "LU"[i % 2])),
+    "windows": (
+        1,
+        lambda x, y, i, j: x.unfold(axis(x, i), (x.shape[axis(x, i)] + 1) // 2, 1 + j % 2).sum(-1),
+    ),
+    "bins": (
+        1,
+        lambda x, y, i, j: x * torch.bucketize(x, numbers((5,)).sort().values, right=i % 2 == 0),
+    ),
+    "smooth": (0, lambda x, y, i, j: [functional.gelu, functional.elu][i % 2](x)),
+    "logit": (0, lambda x, y, i, j: (0.5 + x.sin() / 2.1).logit([None, 0.1][i % 2])),
     "recursion": (1, lambda x, y, i, j: recursion(x)),
 }
 EVERY = OPERATIONS | MORE

@@ -42,6 +42,9 @@ class Recording(Plain, Protocol):
     split: int  # the number of continuous coordinates
     can_compile: bool
 
+    @property
+    def minds_signs(self) -> bool: ...
+
     def tape(self, names: Names) -> Tape: ...
 
     def straight_tape(self, names: Names) -> Tape: ...
@@ -90,7 +93,8 @@ class Native:
     @classmethod
     def lowered(cls, plain: Plain, traced: Recording, names: Names) -> "Native":
         tape = traced.tape(names)
-        return cls(plain, traced, names, tape, Program(tape, fast=names == ROUGH))
+        program = Program(tape, fast=names == ROUGH, keeps_signs=traced.minds_signs)
+        return cls(plain, traced, names, tape, program)
 
     def run(self, compiled: Compiled, points: Tensor) -> Sequence[Tensor]:
         if self.program.is_one_kernel:  # which takes a few chains at a time by itself
@@ -155,12 +159,15 @@ def native_form(evaluator: Plain, names: Names) -> Native | None:
     if engine is None:
         return None
     traced = engine.once(evaluator, evaluator.traced)
-    if traced is None or not evaluator.examples.is_cpu or names == ROUGH and not traced.can_compile:
+    if traced is None or not evaluator.examples.is_cpu:
         return None
     if "grad" in names or names == ROUGH:
         if not engine.once((traced, "differentiable"), traced.is_differentiable):
             return None
-    return engine.once((evaluator, names), lambda: Native.lowered(evaluator, traced, names))
+    native = engine.once((evaluator, names), lambda: Native.lowered(evaluator, traced, names))
+    if native and names == ROUGH and not (traced.can_compile or native.program.is_one_kernel):
+        return None  # since torch's factorisation would often raise in single precision
+    return native
 
 
 def audit_compiled(evaluator: Plain, points: Tensor) -> None:

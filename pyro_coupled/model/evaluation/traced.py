@@ -14,6 +14,7 @@ from torch import Tensor
 from ...base import batches
 from ...trace.analyses.dependence import Dependence, conjuncts, dependence
 from ...trace.analyses.noise import ALLOWED_NOISE, noise_in, watching
+from ...trace.analyses.signs import minds_signs
 from ...trace.analyses.ties import Law, Ties
 from ...trace.batching.batch import batch
 from ...trace.batching.cost import Cost, tape_cost
@@ -88,6 +89,7 @@ class Traced(Evaluator):
             rewrites_tails=function.may_be_mended,
         )
         self.can_compile = not any(op_name(node.op) in RAISING for node in self.native.nodes)
+        self.minds_signs = not self.can_compile and minds_signs(self.reference, self._inputs)
         self.can_fail = not self.can_compile or isinstance(self.native.outputs[-1], Node)
         self._programs: dict[Names, tuple[Callable[..., Any], Cost]] = {}
 

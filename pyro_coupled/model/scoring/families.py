@@ -17,6 +17,7 @@ from torch.nn.functional import logsigmoid
 
 from . import gamma
 from .gamma import Share, has_huge_counts, log_rising, over_items, over_last
+from .stable import stable
 from .wrappers import floating_dtype
 
 _DOUBLE = torch.finfo(torch.float64)
@@ -214,6 +215,7 @@ _FORMULAS: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Beta.log_prob: _beta,
     td.Dirichlet.log_prob: _dirichlet,
     td.FisherSnedecor.log_prob: _fisher,
+    dist.Stable.log_prob: stable,
     td.StudentT.log_prob: _student_t,
     dist.MultivariateStudentT.log_prob: _multivariate_student_t,
 }

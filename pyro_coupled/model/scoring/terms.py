@@ -27,6 +27,13 @@ from .wrappers import (
 )
 
 _FEW_FLAGS = 24
+_OF_INDICES = (
+    td.Categorical,
+    dist.Delta,
+    dist.OneOneMatching,
+    dist.OneTwoMatching,
+    dist.SpanningTree,
+)
 
 
 class Term(NamedTuple):
@@ -77,7 +84,7 @@ def _mixture_term(fn: Any, value: Tensor) -> Term:
 def _term(fn: Any, value: Tensor, inside: bool) -> Term:
     if _is_mixture(fn):
         return _mixture_term(fn, value)
-    if not value.is_floating_point() and not isinstance(fn, td.Categorical | dist.Delta):
+    if not value.is_floating_point() and not isinstance(fn, _OF_INDICES):
         value = value.to(floating_dtype(fn))
     flags = [] if inside else support_flags(fn, value)
     support: Any = elementwise_support(fn) if flags else None

@@ -21,7 +21,7 @@ def band_height(kind: str, rows: int) -> int:
     return math.ceil(rows / math.ceil(rows / min(room, _MOST_SUMS)))
 
 
-class _Array:
+class Strided:
     def __init__(self, step: Step, kind: str, rank: int, shared: bool = False) -> None:
         self._kind, self._shared = kind, shared
         self._start, self._strides = step.address(shared), step.words(rank)
@@ -49,7 +49,7 @@ class _Array:
 def scan(kind: str, op: str, fast: bool) -> Source:
     """Words: [rows, length] source and result, rows, length."""
     step = Step(fast)
-    source, result = _Array(step, kind, 2), _Array(step, kind, 2)
+    source, result = Strided(step, kind, 2), Strided(step, kind, 2)
     count, length = step.words(2)
     with step.loop(count) as rows:
         start = rows.index, length.like(0)
@@ -70,8 +70,8 @@ def product(kind: str, height: int, shared: bool, row_stride: int, in_slabs: boo
     elements apart. The sums are taken `in_slabs` of `SLAB` terms, or else whole.
     """
     step = Step()
-    left = _Array(step, kind, 3, shared)
-    right, result = _Array(step, kind, 3), _Array(step, kind, 3)
+    left = Strided(step, kind, 3, shared)
+    right, result = Strided(step, kind, 3), Strided(step, kind, 3)
     batch, rows, depth, columns = step.words(4)
 
     def take(b: Register, first: Register, terms: Register) -> None:
@@ -109,7 +109,7 @@ def correlation(kind: str, height: int, stride: int) -> Source:
     Those of the series lie `stride` elements apart.
     """
     step = Step()
-    series, weights, result = (_Array(step, kind, 1) for _ in range(3))
+    series, weights, result = (Strided(step, kind, 1) for _ in range(3))
     rows, depth = step.words(2)
 
     def added(totals: list[Register], top: Register, first: Register, count: int) -> list[Register]:
@@ -139,7 +139,11 @@ def cholesky(kind: str) -> Source:
     A failure is the order of the first leading minor that is not positive definite, or 0.
     """
     step = Step()
-    matrix, factor, failures = _Array(step, kind, 3), _Array(step, kind, 3), _Array(step, "i32", 2)
+    matrix, factor, failures = (
+        Strided(step, kind, 3),
+        Strided(step, kind, 3),
+        Strided(step, "i32", 2),
+    )
     batch, order = step.words(2)
     with step.loop(batch) as batches:
         b = batches.index
@@ -168,8 +172,8 @@ def cholesky(kind: str) -> Source:
 def forward_substitution(kind: str, shared: bool, unit: bool) -> Source:
     """Words: [B, N, N] lower triangles, [B, N, K] right-hand sides and solutions, B, N, K."""
     step = Step()
-    matrix = _Array(step, kind, 3, shared)
-    given, solution = _Array(step, kind, 3), _Array(step, kind, 3)
+    matrix = Strided(step, kind, 3, shared)
+    given, solution = Strided(step, kind, 3), Strided(step, kind, 3)
     batch, order, width = step.words(3)
     with step.loop(batch) as batches, step.loop(order) as rows:
         b, i = batches.index, rows.index
@@ -186,8 +190,8 @@ def forward_substitution(kind: str, shared: bool, unit: bool) -> Source:
 def lu(kind: str) -> Source:
     """Words: [B, N, N] matrices and factors, [B, N] pivots, [B, 1] failures, B, N. As in LAPACK."""
     step = Step()
-    matrix, factors = _Array(step, kind, 3), _Array(step, kind, 3)
-    pivots, failures = _Array(step, "i32", 2), _Array(step, "i32", 2)
+    matrix, factors = Strided(step, kind, 3), Strided(step, kind, 3)
+    pivots, failures = Strided(step, "i32", 2), Strided(step, "i32", 2)
     batch, order = step.words(2)
     with step.loop(batch) as batches:
         b = batches.index
@@ -222,7 +226,7 @@ def lu(kind: str) -> Source:
 
 def _swap_rows(
     step: Step,
-    matrix: _Array,
+    matrix: Strided,
     b: Register,
     row: Register,
     others: Register,
@@ -243,7 +247,7 @@ def _swap_rows(
 def pivoted(kind: str) -> Source:
     """Words: [B, N] pivots of `lu`, [B, N, K] matrices and those with rows swapped, B, N, K."""
     step = Step()
-    pivots, matrix, result = _Array(step, "i32", 2), _Array(step, kind, 3), _Array(step, kind, 3)
+    pivots, matrix, result = Strided(step, "i32", 2), Strided(step, kind, 3), Strided(step, kind, 3)
     batch, order, width = step.words(3)
     with step.loop(batch) as batches:
         b = batches.index

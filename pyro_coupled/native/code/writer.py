@@ -140,6 +140,11 @@ class Register:
     def any(self) -> "Register":
         return self.function.pure(f"call i1 @llvm.vector.reduce.or({self.typed})", "i1", False)
 
+    def largest(self) -> "Register":
+        """Of the lanes' integers."""
+        instruction = f"call {self.kind} @llvm.vector.reduce.smax({self.typed})"
+        return self.function.pure(instruction, self.kind, False)
+
     def at(self, offset: Any) -> "Register":
         """The address so many bytes further on, which may differ by lane."""
         if not isinstance(offset, Register):

@@ -46,6 +46,7 @@ _VIEWS: dict[str, Callable[..., Array]] = {
     "select": Array.selected,
     "slice": _slice,
     "diagonal": _diagonal,
+    "diagonal_copy": _diagonal,
     "unfold": _unfold,
     "permute": Array.axes,
     "transpose": lambda x, first, second: x.transposed(first, second) if x.shape else x,
@@ -126,7 +127,7 @@ def _by_table(graph: Graph, node: Node, x: Array, *args: Any, **kwargs: Any) -> 
 RULES: dict[str, Rule] = {
     **for_each(("reshape", "squeeze", "unsqueeze"), _reshape),
     **for_each(_VIEWS, _view),
-    **{f"{name}_backward": _embed for name in ("select", "slice", "diagonal")},
+    **{f"{name}_backward": _embed for name in ("select", "slice", "diagonal", "unfold")},
     **{f"{name}_scatter": _overwrite for name in ("select", "slice", "diagonal")},
     **for_each(("split", "split_with_sizes"), _split),
     **for_each(("cat", "stack"), _concatenate),

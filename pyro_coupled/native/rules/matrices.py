@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ...trace.tape import Node
-from ..code import routines
+from ..code import routines, spectra
 from ..code.writer import Source
 from ..graph import Graph, broadcast_shape
 from ..values import KINDS, Array, Gather, Map, Routine, Shape
@@ -18,6 +18,7 @@ from .arranging import triangle
 _WIDEST_SHARED = 1024
 _LARGEST_OWN_PRODUCT = 2**21  # multiplications, when both factors differ by chain
 _LARGEST_ORDER = 128
+_PRODUCTS_PER_EXPONENTIAL, _PRODUCTS_PER_EIGENSYSTEM = 20, 10  # about what each costs
 _SHORT_SUM = 2  # a product over so few terms joins the loops around it
 
 
@@ -215,6 +216,29 @@ def _solve(graph: Graph, node: Node, a: Array, b: Array, left: bool = True, **_:
     return solution and [solution.selected(-1, 0) if is_vector else solution, *made]
 
 
+def _exponential(graph: Graph, node: Node, x: Array) -> Array | None:
+    if not _is_small(x):
+        return None
+    stack = graph.per_chain(_stack(graph, x, x.shape[:-2]))
+    source, work = spectra.exponential(KINDS[x.dtype]), _PRODUCTS_PER_EXPONENTIAL * stack.size
+    results = [(stack.shape, x.dtype)] * 3
+    made = _run(source, [stack], results, stack.shape[:2], work * (x.shape[-1] + 4))
+    return graph.reshape(made[0], x.shape)
+
+
+def _eigensystem(graph: Graph, node: Node, x: Array, side: str = "L", *_: Any) -> Any:
+    if not _is_small(x) or graph.keeps_signs:
+        return None
+    stack = graph.per_chain(_stack(graph, x if side == "L" else x.transposed(), x.shape[:-2]))
+    line, square = (stack.shape[:2], x.dtype), (stack.shape, x.dtype)
+    source = spectra.symmetric_eigensystem(KINDS[x.dtype])
+    work = _PRODUCTS_PER_EIGENSYSTEM * stack.size * (x.shape[-1] + 8)
+    values, rows, *_scratch = _run(
+        source, [stack], [line, square, square, *[line] * 3], line[0], work
+    )
+    return [graph.reshape(values, x.shape[:-1]), graph.reshape(rows, x.shape).transposed()]
+
+
 RULES: dict[str, Rule] = {
     **for_each(("mv", "mm", "bmm"), _multiply),
     "linalg_cholesky_ex": _cholesky,
@@ -226,6 +250,8 @@ RULES: dict[str, Rule] = {
     "linalg_lu_factor_ex": _lu,
     "lu_unpack": _lu_unpack,
     "linalg_lu_solve": _lu_solve,
+    "linalg_matrix_exp": _exponential,
+    "_linalg_eigh": _eigensystem,
     "linalg_inv_ex": _inverse,
     "_linalg_solve_ex": _solve,
 }

@@ -13,6 +13,7 @@ from . import Rule, for_each
 
 _SOFTPLUS_IS_LINEAR = 37.0  # above this, it equals its argument in double precision
 _LARGEST_PRODUCT_POWER = 4
+_ERFINV_SERIES_LIMIT = 0.1
 
 
 def _operator(op: str, swapped: bool = False) -> Any:
@@ -163,6 +164,63 @@ def _log_sigmoid_backward(grad: Term, x: Term, _: Term) -> Term:
     return grad * _softplus_slope(-x)
 
 
+def _logit_backward(grad: Term, x: Term, eps: Term | None = None) -> Term:
+    edge = 0.0 if eps is None else eps
+    is_outside = (x < edge) | (x > 1 - edge)
+    return is_outside.where(math.nan if eps is None else 0.0, grad / (x * (1 - x)))
+
+
+def _lower_quantile(p: Term) -> Term:
+    """Of the normal law, up to a half: Hastings's approximation, and two steps of Halley's."""
+    t = (-2 * p.log()).sqrt()
+    above, below = 2.515517 + t * (0.802853 + t * 0.010328), 0.189269 + t * 0.001308
+    x = above / (1 + t * (1.432788 + t * below)) - t
+    for _ in range(2):
+        mass = (x * math.sqrt(0.5)).abs().erfcx() / 2
+        mass = (x > 0).where((x * x / 2).exp() - mass, mass)  # both times exp(x² / 2)
+        step = math.sqrt(math.tau) * (mass - (x * x / 2 + p.log()).exp())
+        x = x - step / (1 + x * step / 2)
+    return p.eq(0).where(-math.inf, p.eq(0.5).where(0.0, x))
+
+
+def _normal_quantile(p: Term) -> Term:
+    x = _lower_quantile(p.minimum(1 - p))
+    return (p > 0.5).where(-x, x)
+
+
+def _erfinv(y: Term) -> Term:
+    z = math.pi * y * y  # near zero the quantile has only absolute accuracy, and a series does
+    near = math.sqrt(math.pi) / 2 * y * (1 + z * (1 / 12 + z * (7 / 480 + z * 127 / 40320)))
+    near = near - (near.erf() - y) * (near * near).exp() * (math.sqrt(math.pi) / 2)
+    far = (_lower_quantile((1 - y.abs()) / 2) * math.sqrt(0.5)).copysign(y)
+    return (y.abs() < _ERFINV_SERIES_LIMIT).where(near, far)
+
+
+def _multivariate_lgamma(x: Term, order: Term) -> Term:
+    p = int(order.array.number)
+    return sum(
+        ((x - j / 2).lgamma() for j in range(p)), x.like(p * (p - 1) / 4 * math.log(math.pi))
+    )
+
+
+def _elu(x: Term, alpha: Any = 1.0, scale: Any = 1.0, inner: Any = 1.0) -> Term:
+    return (x > 0).where(x, (x * inner).expm1() * alpha) * scale
+
+
+def _elu_backward(grad: Term, alpha: Term, scale: Term, inner: Term, is_out: Term, x: Term) -> Term:
+    curved = x + alpha * scale if is_out.array.number else (x * inner).exp() * alpha * scale
+    return grad * (x > 0).where(scale, curved * inner)
+
+
+def _normal_cdf(x: Term) -> Term:
+    return (x * -math.sqrt(0.5)).erfc() / 2
+
+
+def _gelu_backward(grad: Term, x: Term, approximate: str = "none") -> Term | None:
+    slope = _normal_cdf(x) + x * (-x * x / 2).exp() / math.sqrt(math.tau)
+    return grad * slope if approximate == "none" else None
+
+
 def _primitive(op: str) -> Callable[..., Term]:
     return lambda x, *others: x.apply(op, x, *others)
 
@@ -199,6 +257,14 @@ _ARITHMETIC: dict[str, Callable[..., Term | None]] = {
     "special_xlog1py": lambda x, y: _times_log(x, y, y.log1p()),
     "special_log_ndtr": _log_normal_cdf,
     "logit": _logit,
+    "logit_backward": _logit_backward,
+    "special_ndtri": _normal_quantile,
+    "erfinv": _erfinv,
+    "mvlgamma": _multivariate_lgamma,
+    "elu": _elu,
+    "elu_backward": _elu_backward,
+    "gelu": lambda x, approximate="none": x * _normal_cdf(x) if approximate == "none" else None,
+    "gelu_backward": _gelu_backward,
     "nan_to_num": _nan_to_num,
     "relu": lambda x: x.maximum(0),
     "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),

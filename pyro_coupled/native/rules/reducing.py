@@ -22,6 +22,7 @@ _REDUCTIONS = {
     "all": "and",
     "any": "or",
 }
+_LONGEST_COMPARED = 64  # each with each, which lanes do sooner than torch sorts or searches
 _SCANS = {"cumsum": "add", "cumprod": "mul", "logcumsumexp": "logaddexp"}
 
 
@@ -128,6 +129,35 @@ def _scan(graph: Graph, node: Node, x: Array, dim: int, **_: Any) -> Array:
     return graph.reshape(result, turned.shape).transposed(dim, -1)
 
 
+def _sort(
+    graph: Graph, node: Node, x: Array, dim: int = -1, descending: bool = False, **options: Any
+) -> list[Array] | None:
+    """Each element goes to the place that the count of those before it gives. NaN is largest."""
+    dim, descending = options.get("dim", dim), options.get("descending", descending)
+    if not x.shape or not 0 < x.shape[dim] <= _LONGEST_COMPARED or x.dtype == torch.bool:
+        return None
+    rows, order = x.transposed(dim, -1), graph.constant(torch.arange(x.shape[dim], device="cpu"))
+    own, other = (Term(graph, rows.unsqueezed(side)) for side in (-1, -2))
+    i, j, last = Term(graph, order.unsqueezed(-1)), Term(graph, order), [len(x.shape)]
+    low, high = (own, other) if descending else (other, own)
+    is_tied = own.eq(other) | own.ne(own) & other.ne(other)
+    is_before = (low < high) | high.ne(high) & low.eq(low) | is_tied & (j < i)
+    is_chosen = Term(graph, is_before.to(torch.int64).reduce("add", last).array.transposed()).eq(i)
+    found = (is_chosen.where(each, 0).reduce("add", last) for each in (other, j))
+    return [each.array.selected(-1, 0).transposed(dim, -1) for each in found]
+
+
+def _search(graph: Graph, node: Node, *args: Any, right: bool = False, **options: Any) -> Any:
+    edges, x = args if op_name(node.op) == "searchsorted" else args[::-1]
+    is_plain = isinstance(x, Array) and x.dtype == edges.dtype and not options.get("sorter")
+    if not is_plain or len(edges.shape) != 1 or not 0 < edges.size <= _LONGEST_COMPARED:
+        return None
+    edge, value = Term(graph, edges), Term(graph, x.unsqueezed(-1))
+    is_beyond = edge > value if right or options.get("side") == "right" else edge >= value
+    assert node.dtype is not None
+    return (~is_beyond).to(node.dtype).reduce("add", [len(x.shape)]).array.selected(-1, 0)
+
+
 def _plain(op: str) -> Callable[..., Array | None]:
     return _over_dims(lambda x, dims: x.reduce(op, dims))
 
@@ -146,6 +176,8 @@ RULES: dict[str, Rule] = {
     **for_each(_SCANS, _scan),
     **for_each(("max", "min", "argmax", "argmin"), _extreme),
     **for_each(("_softmax_backward_data", "_log_softmax_backward_data"), _softmax_backward),
+    **for_each(("searchsorted", "bucketize"), _search),
+    "sort": _sort,
     "mean": _over_dims(_mean),
     "var": _over_dims(_variance),
     "std": _over_dims(lambda x, dims, **options: _variance(x, dims, **options).sqrt()),

@@ -1,6 +1,7 @@
 """Operations on tensors whose last dimension runs over chains."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +58,12 @@ def embed(x: Tensor, shape: list[int], where: tuple[Any, ...]) -> Tensor:
 def write(x: Tensor, places: Tensor, new: Tensor, add: bool) -> Tensor:
     rows = new.reshape(len(places), *x.shape[1:])
     return x.index_add(0, places, rows) if add else x.index_copy(0, places, rows)
+
+
+def fold(windows: Tensor, shape: list[int], window: tuple[int, ...]) -> Tensor:
+    total = windows.new_zeros(math.prod(shape), windows.shape[-1])
+    places = torch.arange(len(total), device=total.device).view(shape).unfold(*window)
+    return write(total, places.flatten(), windows, add=True).view(*shape, -1)
 
 
 def look_up(table: Tensor, index: Tensor) -> Tensor:

@@ -142,6 +142,18 @@ def _index_put(
     return build.like(node, chainwise.write, build.whole(x), places, build.whole(new), add)
 
 
+def _fold(build: Builder, node: Node, x: Batched, shape: list[int], *window: int) -> Any:
+    """The adjoint of `unfold`, for which `vmap` would loop and complain."""
+    return build.like(node, chainwise.fold, build.whole(x), shape, window)
+
+
+def _search(build: Builder, node: Node, edges: Any, x: Any, **options: Any) -> Any:
+    if not isinstance(edges, Tensor) or edges.dim() != 1 or options.get("sorter") is not None:
+        return None
+    values = build.emit(Tensor.contiguous, (build.whole(x),), x.shape, x.node.dtype)
+    return build.like(node, node.op, edges, values, **options)
+
+
 def _gather(build: Builder, node: Node, x: Any, dim: int, *others: Any, **_: Any) -> Any:
     if not all(item.shape for item in (node, x, *others)):
         return None
@@ -182,5 +194,7 @@ RULES: dict[str, Callable[..., Batched | None]] = {
     "index": _index,
     "index_put": _index_put,
     "constant_pad_nd": _pad,
+    "unfold_backward": _fold,
+    "searchsorted": _search,
     "view_as_complex": _as_complex,
 }

@@ -86,6 +86,33 @@ def determinant(name: str, matrix: Tensor) -> Any:
     return both[0].log() + both[1] if name == "logdet" else both[0] * both[1].exp()
 
 
+def distances(x1: Tensor, x2: Tensor, p: float = 2.0, *_: Any, **__: Any) -> Any:
+    """`torch.cdist`, whose slope is zero between equal points."""
+    gaps = x1[..., :, None, :] - x2[..., None, :, :]
+    return torch.linalg.vector_norm(gaps, p, -1) if p in (1, 2) else NotImplemented
+
+
+def convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Any:
+    """`torch.conv1d`, as products with sliding windows."""
+    if isinstance(padding, str):
+        return NotImplemented
+    (stride,), (padding,), (dilation,) = map(flatten, (stride, padding, dilation))
+    padded = torch.nn.functional.pad(input, (padding, padding))
+    windows = padded.unfold(-1, dilation * (weight.shape[-1] - 1) + 1, stride)[..., ::dilation]
+    windows = windows.unflatten(-3, (groups, 1, -1))  # [..., groups, 1, in, places, taps]
+    products = windows * weight.unflatten(0, (groups, -1))[..., None, :]
+    out = products.sum((-3, -1)).flatten(-3, -2)
+    return out if bias is None else out + bias[:, None]
+
+
 def _masked_write(
     tensor: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False
 ) -> Any:

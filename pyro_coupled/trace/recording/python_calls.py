@@ -12,13 +12,22 @@ from torch.overrides import TorchFunctionMode
 
 from ..tape import Scan, flatten
 from .aliases import Aliases
-from .decompositions import assign_if, assign_with_tensors, determinant, index_with_tensors, one_hot
+from .decompositions import (
+    assign_if,
+    assign_with_tensors,
+    convolution,
+    determinant,
+    distances,
+    index_with_tensors,
+    one_hot,
+)
 from .memory import Memory
 from .untraceable import Untraceable
 
 _LEAVES_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _REBUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 _DETERMINANTS = {"det", "logdet", "slogdet", "linalg_det", "linalg_slogdet"}
+_WRITTEN_OUT: dict[str, Callable[..., Any]] = {"cdist": distances, "conv1d": convolution}
 _READS: dict[str, Callable[[Any], Any]] = {
     "item": lambda value: value,
     "__bool__": bool,
@@ -79,4 +88,7 @@ class PythonWatch(TorchFunctionMode):
             return determinant(name, args[0])
         if name == "one_hot" and self._varies(args[0]):
             return one_hot(*args, **kwargs)
+        if name in _WRITTEN_OUT and any(map(self._varies, args)):
+            if (out := _WRITTEN_OUT[name](*args, **kwargs)) is not NotImplemented:
+                return out
         return func(*args, **kwargs)
