@@ -10,8 +10,9 @@ from .machine import core_count, print_machine
 from .options import Options
 
 STUDIES = (
-    "working",
+    "stan",
     "growth",
+    "working",
     "discrete",
     "speed",
     "gradients",
@@ -23,7 +24,7 @@ STUDIES = (
     "dimension",
     "alignment",
 )
-NEED_NUMPYRO = {"working", "growth", "discrete", "speed", "gradients", "meeting"}
+NEED_PEERS = {"stan", "growth", "working", "discrete", "speed", "gradients", "meeting"}
 
 
 def _parse() -> tuple[list[str], Options]:
@@ -42,8 +43,8 @@ def _parse() -> tuple[list[str], Options]:
         parser.error(f"no study is called {unknown[0]!r}; choose from {', '.join(STUDIES)}")
     if seeds < 2 or given.jobs < 1:
         parser.error("--seeds must be at least 2, and --jobs at least 1")
-    if NEED_NUMPYRO.intersection(studies) and find_spec("numpyro") is None:
-        parser.error('studies with a peer need NumPyro: pip install ".[benchmarks]"')
+    if NEED_PEERS.intersection(studies) and not all(map(find_spec, ("numpyro", "stanli"))):
+        parser.error('studies with a peer need Stan and NumPyro: pip install ".[benchmarks]"')
     try:
         torch.zeros(1, device=given.device).item()
     except (RuntimeError, AssertionError, ImportError) as error:

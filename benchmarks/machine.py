@@ -2,6 +2,8 @@
 
 import os
 import platform
+import resource
+import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -9,12 +11,22 @@ import torch
 
 from .tables import print_table
 
-PACKAGES = ("pyro_coupled", "torch", "pyro-ppl", "numpy", "llvmlite", "numpyro", "jax")
+PACKAGES = ("pyro_coupled", "torch", "pyro-ppl", "numpy", "llvmlite", "stanli", "numpyro", "jax")
 CAN_PIN = hasattr(os, "sched_setaffinity")
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if CAN_PIN else os.cpu_count() or 1
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    # On Linux, `getrusage` would include the peak of the parent process.
+    for line in status.read_text().splitlines() if status.exists() else ():
+        if line.startswith("VmHWM"):
+            return int(line.split()[1]) * 1024 / 1e6
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def _processor() -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 import pyro_coupled as pc
 
+from .machine import peak_megabytes
 from .models.catalogue import CATALOGUE
 from .models.working import NO_VARIANCE
 
@@ -16,6 +17,7 @@ class TimedRun(NamedTuple):
     reached: float  # the largest stderr, as a share of its posterior sd
     compiled: bool
     warned: bool
+    added_megabytes: float  # to the peak of the process
     mean: dict[str, np.ndarray]
     stderr: dict[str, np.ndarray]
 
@@ -23,7 +25,7 @@ class TimedRun(NamedTuple):
 def timed_run(name: str, precision: float, device: str, jit: bool | None = None) -> TimedRun:
     posterior = CATALOGUE[name]
     args = posterior.args(device)
-    start = time.perf_counter()
+    before, start = peak_megabytes(), time.perf_counter()
     result = pc.UnbiasedMCMC(
         posterior.model,
         precision=precision,
@@ -38,4 +40,6 @@ def timed_run(name: str, precision: float, device: str, jit: bool | None = None)
     judged = [site for site in mean if site not in NO_VARIANCE]
     reached = max(float((result.stderr[site] / result.sd[site]).max()) for site in judged)
     warned = any(all(repr(site) not in w for site in NO_VARIANCE) for w in result.warnings)
-    return TimedRun(seconds, reached, result.settings.compiled, warned, mean, stderr)
+    return TimedRun(
+        seconds, reached, result.settings.compiled, warned, peak_megabytes() - before, mean, stderr
+    )

@@ -1,7 +1,9 @@
-"""Every posterior that has a NumPyro twin, by name."""
+"""Every posterior that is timed, by name."""
 
 from .discrete import DISCRETE, MANY_ROWS
+from .loops import LOOPS
 from .posteriors import POSTERIORS
-from .working import LARGE, WORKING
+from .sizes import BY_DIMENSION, BY_ROWS
+from .working import WORKING
 
-CATALOGUE = POSTERIORS | WORKING | LARGE | DISCRETE | MANY_ROWS
+CATALOGUE = POSTERIORS | WORKING | LOOPS | BY_ROWS | BY_DIMENSION | DISCRETE | MANY_ROWS

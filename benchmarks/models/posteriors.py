@@ -98,7 +98,6 @@ def logistic_data() -> Data:
 
 
 def garch(y: Tensor) -> None:
-    """A recursion, which torch must unroll and JAX compiles as one loop."""
     zero = y.new_zeros(())
     base = pyro.sample("base", dist.LogNormal(zero - 1.0, 1.0))
     shock = pyro.sample("shock", dist.Beta(zero + 2.0, zero + 4.0))

@@ -1,6 +1,5 @@
 """Pyro models of the size that people fit. All data is generated from a seed."""
 
-from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -28,8 +27,8 @@ def ratings(user: Tensor, item: Tensor, x: Tensor, y: Tensor) -> None:
         pyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
 
 
-def ratings_data(rows: int = 10_000, users: int = 200) -> Data:
-    rng, items = np.random.default_rng(6), users // 5
+def ratings_data() -> Data:
+    rng, rows, users, items = np.random.default_rng(6), 10_000, 200, 40
     user, item = np.arange(rows) % users, rng.permutation(rows) % items
     x = rng.normal(size=rows)
     logits = 0.3 - 0.5 * x + rng.normal(0, 0.7, users)[user] + rng.normal(0, 0.4, items)[item]
@@ -130,10 +129,5 @@ WORKING = {
     "volatility": Posterior(volatility, volatility_data),
     "horseshoe": Posterior(sparse, sparse_data),
     "spatial field": Posterior(cases, cases_data),
-}
-# The crossed effects again, larger in one way at a time.
-LARGE = {
-    "ten times the dimension": Posterior(ratings, partial(ratings_data, users=2000)),
-    "ten times the rows": Posterior(ratings, partial(ratings_data, rows=100_000)),
 }
 NO_VARIANCE = {"local"}  # sites whose means no sampler is asked for

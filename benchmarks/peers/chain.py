@@ -8,6 +8,12 @@ from numpyro.diagnostics import effective_sample_size
 
 from ..models.working import NO_VARIANCE
 
+CAREFUL = {"volatility", "horseshoe"}  # where NUTS diverges at the default acceptance rate
+
+
+def acceptance_rate(name: str) -> float:
+    return 0.95 if name in CAREFUL else 0.8
+
 
 class Chain(NamedTuple):
     start_up: float  # seconds before the first draw that counts

@@ -13,16 +13,11 @@ from ..models.catalogue import CATALOGUE
 from ..models.discrete import DISCRETE, MANY_ROWS
 from ..models.posteriors import POSTERIORS
 from ..models.twins import TWINS
-from .chain import Chain
+from .chain import Chain, acceptance_rate
 
 WARMUP = 1000
 SMALL_STRIDE, STRIDE = 5000, 200  # draws between looks at the clock
 FEWEST_DRAWS = 1000
-CAREFUL = {"volatility", "horseshoe"}  # where it diverges at the default acceptance rate
-
-
-def acceptance_rate(name: str) -> float:
-    return 0.95 if name in CAREFUL else 0.8
 
 
 def numpyro_nuts(name: str, seconds: float) -> Chain:

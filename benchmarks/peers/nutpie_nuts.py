@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..models.catalogue import CATALOGUE
-from .chain import Chain
-from .numpyro_nuts import acceptance_rate
+from .chain import Chain, acceptance_rate
 
 
 def nutpie_nuts(name: str, python: str) -> Chain:

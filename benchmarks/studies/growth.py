@@ -1,12 +1,10 @@
-"""How the time to an answer grows, at ten times the dimension and at ten times the rows."""
+"""How time and memory grow with the rows and with the dimension, beside Stan."""
 
-from dataclasses import replace
-
-from ..models.working import LARGE
+from ..models.sizes import BY_DIMENSION, BY_ROWS
 from ..options import Options
-from .working import compare
+from .stan import compare
 
 
 def run(options: Options) -> None:
-    names = ["crossed effects", *([] if options.quick else LARGE)]
-    compare(names, [0.03], replace(options, nutpie=None))
+    for title, models in ("A regression.", BY_ROWS), ("A hierarchy.", BY_DIMENSION):
+        compare(title, [*models][: 1 if options.quick else None], [0.03], options)

@@ -1,10 +1,7 @@
 """Peak memory and time as the data, the horizon and the number of pairs grow."""
 
-import resource
-import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +9,7 @@ import torch
 import pyro_coupled as pc
 
 from ..isolation import isolated
+from ..machine import peak_megabytes
 from ..models.densities import langevin_scale, standard_normal
 from ..models.posteriors import regression, regression_data
 from ..options import Options
@@ -27,22 +25,12 @@ class Usage(NamedTuple):
     replicates: float
 
 
-def _peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    # On Linux, `getrusage` would include the peak of the parent process.
-    for line in status.read_text().splitlines() if status.exists() else ():
-        if line.startswith("VmHWM"):
-            return int(line.split()[1]) * 1024 / 1e6
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
 def _usage(target: Any, *args: Any, **settings: Any) -> Usage:
-    before, start = _peak_megabytes(), time.perf_counter()
+    before, start = peak_megabytes(), time.perf_counter()
     result = pc.UnbiasedMCMC(target, seed=0, disable_progbar=True, **settings).run(*args)
     seconds = time.perf_counter() - start
     size = sum(values.nbytes for values in result.replicates.values())
-    return Usage(seconds, before, _peak_megabytes(), size / 1e6)
+    return Usage(seconds, before, peak_megabytes(), size / 1e6)
 
 
 def many_rows(rows: int, device: str) -> Usage:

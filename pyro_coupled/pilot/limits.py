@@ -21,7 +21,7 @@ class WarmupLimits:
     fewest_windows: int = 8  # before chains that have not settled are given up
     most_windows: int = 24
     mixed: float = 0.5  # this share of the variance lies between halves two autocorrelations long
-    dearest_importance_round: float = 1.5  # seconds
+    importance_rounds: int = 5
     misfit_left: float = 0.6  # a first map must cut the Fisher divergence to this share
     held_speed: float = 1e-4  # of the globals, while the rest follow them into the tails
 

@@ -297,3 +297,10 @@ def test_narrower_vectors(processor):
         text=True,
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+
+
+@pytest.mark.parametrize("columns", [1, 3, 24, 25])
+def test_a_product_with_tall_data(columns):
+    data = numbers((5000, columns))
+    function = with_gradient(lambda z: (data @ z).sin().sum())
+    assert_agrees(function, rows_of(3, (columns,)).requires_grad_())

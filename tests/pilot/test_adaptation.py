@@ -136,6 +136,6 @@ def test_a_vague_but_proper_posterior_is_not_refused():
 
 
 def test_a_pilot_that_does_not_settle_says_so():
-    limits = Limits(warmup=WarmupLimits(seconds=0.0, mixed=0.0, dearest_importance_round=0.0))
+    limits = Limits(warmup=WarmupLimits(seconds=0.0, mixed=0.0, importance_rounds=0))
     with pytest.warns(pc.ReliabilityWarning, match="did not settle.*'x'.*Reparameterise"):
         estimate(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), limits=limits)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Protocol
 
 import torch
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from ...native.fused import call
 from ...native.program import Compiled, Program
 from ...native.session import Engine, EngineFailure, current
+from ...trace.analyses.noise import ALLOWED_NOISE
 from ...trace.recording.control import KEEPER
 from ...trace.recording.untraceable import Untraceable
 from ...trace.tape import Tape
@@ -51,7 +53,7 @@ class Recording(Plain, Protocol):
 
     def is_differentiable(self) -> bool: ...
 
-    def is_quiet(self, points: Tensor) -> Tensor: ...
+    def noise(self, points: Tensor) -> Tensor: ...
 
 
 def _trial_points(points: Tensor, width: int) -> Tensor:
@@ -64,18 +66,31 @@ def _trial_points(points: Tensor, width: int) -> Tensor:
     return torch.cat([points, extreme])
 
 
+def _nudged(points: Tensor, width: int) -> Tensor:
+    """The points, and then a copy for each nudge."""
+    copies, signs = points.repeat(1 + len(_NUDGES), 1, 1), torch.arange(1, width + 1).to(points)
+    sizes = points.new_tensor(_NUDGES)[:, None, None] * torch.finfo(points.dtype).eps
+    copies[1:, :, :width] *= 1 + sizes * signs.square().cos()
+    return copies
+
+
 def _classes(output: Tensor, name: str) -> Tensor:
     """A density that is not finite rejects, and such a gradient is ignored, whichever it is."""
     return output.nan_to_num(math.nan, math.nan, math.nan) if name != "values" else output
 
 
-def _disagree(found: Tensor, known: Tensor) -> Tensor:
-    """By row. `known` holds the plain values at each point, and at its nudged copies."""
+def _disagree(found: Tensor, known: Tensor, bound: Tensor) -> Tensor:
+    """By row. `known` holds the plain values at each point, and at any nudged copies.
+
+    `bound` is that on the rounding of the log density there.
+    """
     centre, eps = known[0], torch.finfo(found.dtype).eps
     # Where the last digits of a point move the plain value, rounding may move it as far.
-    noise = (known[1:] - centre).abs().nan_to_num(math.inf, math.inf).amax(0)
+    noise = (known - centre).abs().nan_to_num(math.inf, math.inf).amax(0)
     largest = pad(centre.abs().nan_to_num(0.0, 0.0), (1, 0)).amax(1, keepdim=True)
-    close = (found - centre).abs() <= _NOISE_MARGIN * noise + eps**_AGREEING_DIGITS * (1 + largest)
+    close = (found - centre).abs() <= _NOISE_MARGIN * (noise + bound) + eps**_AGREEING_DIGITS * (
+        1 + largest
+    )
     alike = (found == known) | (found.isnan() & known.isnan())
     return ~(close & centre.isfinite() & found.isfinite() | alike.any(0)).all(1)
 
@@ -110,39 +125,52 @@ class Native:
             return self.traced.in_chunks(points, self.names)
         return [output.to(points.dtype) for output in outputs]
 
-    def audit(self, compiled: Compiled, points: Tensor) -> None:
+    def audit(self, compiled: Compiled, points: Tensor, at_extremes: bool = False) -> None:
         if self.names == ROUGH:  # any function keeps a move exact, and the pilot judges its worth
             return
-        width = self.traced.split
         try:
-            self._compare(compiled, _trial_points(points, width), len(points))
+            tried = _trial_points(points, self.traced.split) if at_extremes else points
+            self._compare(compiled, tried, len(points))
         except EngineFailure:
             raise
         except Exception:  # such as an index made from NaN, which the plain function refuses too
             self._compare(compiled, points, len(points))
 
     def _compare(self, compiled: Compiled, points: Tensor, ordinary: int) -> None:
-        width, nudged = self.traced.split, points.repeat(1 + len(_NUDGES), 1, 1)
-        signs = torch.arange(1, width + 1).to(points).square().cos()
-        nudges = points.new_tensor(_NUDGES)[:, None, None] * torch.finfo(points.dtype).eps
-        nudged[1:, :, :width] *= 1 + nudges * signs
-        plain = self.plain.in_chunks(nudged.flatten(0, 1), self.names)
-        counted = torch.ones_like(points[:, 0], dtype=torch.bool)
-        for name, found, known in zip(self.names, self.run(compiled, points), plain, strict=True):
-            found = _classes(found, name).reshape(len(points), found[0].numel())
+        found, is_ordinary = self.run(compiled, points), torch.arange(len(points)) < ordinary
+        width, exact = self.traced.split, torch.zeros_like(points[:, :1])
+        if not (rows := self._faults(found, points[None], is_ordinary, exact).any(0)).any():
+            return
+        # What may excuse a difference costs several times as much to work out.
+        points, found, noise = (
+            points[rows],
+            [x[rows] for x in found],
+            self.traced.noise(points[rows]),
+        )
+        faults = self._faults(found, _nudged(points, width), is_ordinary[rows], noise[:, None])
+        for name in compress(self.names, (faults & (noise < ALLOWED_NOISE)).any(1)):
+            raise EngineFailure(f"native code gives another {name} than plain torch")
+
+    def _faults(
+        self, outputs: Sequence[Tensor], nudged: Tensor, is_ordinary: Tensor, noise: Tensor
+    ) -> Tensor:
+        """By name and point."""
+        plain, faults = self.plain.in_chunks(nudged.flatten(0, 1), self.names), []
+        counted = torch.ones_like(is_ordinary)
+        for name, found, known in zip(self.names, outputs, plain, strict=True):
+            found = _classes(found, name).reshape(len(counted), found[0].numel())
             known = _classes(known, name).reshape(len(nudged), *found.shape)
-            wrong = _disagree(found, known) & counted
+            wrong = _disagree(found, known, noise) & counted
             if name == "grad":  # where it overflows it only steers, and any function may do that
-                wrong = wrong & known.isfinite().all(0).all(1)
-                wrong[ordinary:] = False
-            if wrong.any() and self.traced.is_quiet(points[wrong]).any():
-                raise EngineFailure(f"native code gives another {name} than plain torch")
+                wrong = wrong & known.isfinite().all(0).all(1) & is_ordinary
             if name == "log_p":  # nothing else is used of a point that is rejected
                 counted = found[:, 0].isfinite() & ~wrong
+            faults.append(wrong)
+        return torch.stack(faults)
 
     def compile(self) -> Compiled:
         compiled = self.program.compiled()
-        self.audit(compiled, self.plain.examples)
+        self.audit(compiled, self.plain.examples, at_extremes=True)
         return compiled
 
     def __call__(self, engine: Engine, points: Tensor) -> Sequence[Tensor]:

@@ -9,9 +9,9 @@ from ...trace.tape import Node
 from ..code import routines, spectra
 from ..code.writer import Source
 from ..graph import Graph, broadcast_shape
-from ..values import KINDS, Array, Gather, Map, Routine, Shape
+from ..values import KINDS, Array, Gather, Map, Routine, Shape, Value
 from . import Rule, for_each
-from .arranging import triangle
+from .arranging import piece_at, triangle
 
 # Each vector of chains reads a shared matrix anew, and BLAS only once for them all. That counts
 # when both sides are longer than this. For a thinner matrix, moving the factors out costs more.
@@ -19,6 +19,7 @@ _WIDEST_SHARED = 1024
 _LARGEST_OWN_PRODUCT = 2**21  # multiplications, when both factors differ by chain
 _LARGEST_ORDER = 128
 _PRODUCTS_PER_EXPONENTIAL, _PRODUCTS_PER_EIGENSYSTEM = 20, 10  # about what each costs
+_THIN, _TALL = 24, 4096
 _SHORT_SUM = 2  # a product over so few terms joins the loops around it
 
 
@@ -40,9 +41,23 @@ def _run(
     return made
 
 
+def _is_thin(a: Array, b: Array) -> bool:
+    """Whether `a` is data with so many rows that no vector of their length would stay in cache."""
+    is_plain = a.is_shared and len(a.shape) == 2 and b.shape[-1] == 1
+    return is_plain and min(a.shape) <= _THIN and max(a.shape) >= _TALL
+
+
+def _row_by_row(graph: Graph, a: Array, b: Array) -> Array:
+    places, column = Value((a.shape[0], 1), a.dtype).whole(), b.selected(1, 0)
+    terms = (graph.map("mul", a.selected(0, row), column) for row in range(a.shape[0]))
+    sums = [graph.reduce("add", each, [0]) for each in terms]
+    pieces = [piece_at(places.selected(0, row), total) for row, total in enumerate(sums)]
+    return graph.assemble(places, None, None, pieces)
+
+
 def _fused_product(graph: Graph, a: Array, b: Array) -> Array:
     depth = a.shape[-1]
-    if depth > _SHORT_SUM or depth == 0:
+    if depth > _SHORT_SUM and not _is_thin(a, b) or depth == 0:
         terms = graph.map("mul", a.unsqueezed(-2), b.transposed().unsqueezed(-3))
         return graph.reduce("add", terms, [len(terms.shape) - 1]).selected(-1, 0)
     total = graph.number(0, a.dtype)
@@ -63,6 +78,8 @@ def product(graph: Graph, a: Array, b: Array) -> Array | None:
         return None
     if not a.is_shared and columns > 1 and work > _LARGEST_OWN_PRODUCT:
         return None
+    if _is_thin(a, b):
+        return _fused_product(graph, a, b) if depth <= _THIN else _row_by_row(graph, a, b)
     # A matrix that is worked out for one product with a vector need never be stored.
     transient = columns == 1 and isinstance(a.value, Map | Gather)
     if transient or rows == 1 or depth <= _SHORT_SUM or a.number is not None:

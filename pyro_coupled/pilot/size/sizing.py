@@ -19,6 +19,7 @@ from .schedule import Timing, choose_schedule
 from .work import Sizing
 
 _CHEAP_PAIRS = 384  # for a sounder standard error, where they cost little
+_WITHIN_REACH = 1.5  # times the steps allowed; a run that needs more will fall short anyway
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ def _pairs(work: Sizing, job: Job, steps: float) -> tuple[int, int]:
     """
     limits, length = work.meter.limits.size, job.schedule.length
     slowest = limits.slowest_mixing * work.options.sample_size / length
+    if steps / length > _WITHIN_REACH * slowest:
+        slowest = 0.0
     most = math.ceil(max(FEWEST_PAIRS, work.run_seconds / job.pair_seconds, slowest))
     cheap = min(_CHEAP_PAIRS, limits.cheap_seconds / job.pair_seconds)
     count = max(FEWEST_PAIRS, cheap, min(most, steps / length))

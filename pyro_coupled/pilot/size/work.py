@@ -28,7 +28,7 @@ FEWEST_MEETING_STEPS, MOST_STEPS = 300, 100_000
 _USUAL_PRECISION = 0.03
 _HOPELESS_SHARE = 0.4  # of pairs still apart; two equal modes leave a half
 _MET_SHARE_FROM_INIT = 0.98
-_FEWEST_TRACE_STEPS, _MOST_KEPT_STEPS, _TRACE_NUMBERS = 8, 64, 2**23
+_FEWEST_TRACE_STEPS, _MOST_KEPT_STEPS, _TRACE_NUMBERS = 8, 64, 2**24
 _DRAWS_PER_COORDINATE, _FEWEST_DRAWS = 6, 1000
 
 
@@ -88,8 +88,10 @@ class Sizing:
             _FEWEST_DRAWS, _DRAWS_PER_COORDINATE * target.num_continuous if with_grad else 0
         )
         affordable = self.meter.limits.size.trace_seconds / move.cost.seconds(count)
-        length = max(_FEWEST_TRACE_STEPS, min(max(meeting.mean, wanted / count), affordable))
         room = max(2, _TRACE_NUMBERS // (count * (3 * target.dim + self.quantities.layout.size)))
+        # Thinned states cannot show that chains mix within a stride, so few are better than that.
+        enough = max(meeting.mean, min(wanted / count, room))
+        length = max(_FEWEST_TRACE_STEPS, min(enough, affordable))
         stride = math.ceil(length / min(_MOST_KEPT_STEPS, room))
         if self.fitted is None:
             state = advance_alone(Jit(move), self.starts.states(move, count), burn_in)

@@ -18,7 +18,6 @@ from .splitting import split_modes
 
 _ROUND_SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 0.004, 1024, 4096
 _DEAR_DRAW, _DEAR_DRAWS_PER_COORDINATE = 1e-4, 32
-_MOST_ROUNDS = 5
 # Effective sample sizes, as shares of the draws.
 _TEMPERED_SHARE = 0.2  # weights are flattened until it is reached, so that a poor fit can improve
 _ENOUGH, _PLENTY = 0.25, 0.65
@@ -45,16 +44,15 @@ def _fewest_draws(target: Target) -> int:
     return min(_FEWEST_DRAWS, _DEAR_DRAWS_PER_COORDINATE * (target.dim + _SPARE_COORDINATES))
 
 
-def _is_possible(target: Target, survey: Survey, dearest: float) -> bool:
+def _is_possible(target: Target, survey: Survey) -> bool:
     has_roots = survey.roots is not None and len(survey.roots) == len(survey.points)
     is_continuous = target.num_continuous == target.dim <= FULL_LIMIT
-    is_affordable = target.cost(target.has_gradient).seconds(_fewest_draws(target)) < dearest
-    return has_roots and is_continuous and is_affordable
+    return has_roots and is_continuous
 
 
 def by_importance(target: Target, survey: Survey, meter: Meter) -> Geometry | None:
     """None if the weights stay too uneven to trust."""
-    if not _is_possible(target, survey, meter.limits.warmup.dearest_importance_round):
+    if not _is_possible(target, survey):
         return None
     assert survey.roots is not None
     like, cost = target.probes, target.cost(target.has_gradient)
@@ -63,7 +61,7 @@ def by_importance(target: Target, survey: Survey, meter: Meter) -> Geometry | No
     masses = with_floor(survey.log_masses.softmax(0))
     modes = proposal = Modes(*(part.to(like) for part in (masses, survey.points, survey.roots)))
     powers, best = like.new_tensor(_POWERS, dtype=torch.float64)[:, None], 0.0
-    for number in range(_MOST_ROUNDS):
+    for number in range(rounds := meter.limits.warmup.importance_rounds):
         mixture = proposal.mixture(scale)
         state = target.state(mixture.sample_like(like[:1].expand(count, -1)), target.has_gradient)
         meter.charge(cost.seconds(count))
@@ -83,7 +81,7 @@ def by_importance(target: Target, survey: Survey, meter: Meter) -> Geometry | No
         scale = Dense.of(modes.roots[heaviest])
         if shares[0] < _PLENTY and number > 0:
             proposal = split_modes(modes, draws, labels, scale)
-        has_stalled = shares[0] < _LEAST_PROGRESS * best or number + 1 == _MOST_ROUNDS
+        has_stalled = shares[0] < _LEAST_PROGRESS * best or number + 1 == rounds
         # A share that is high by luck, with a tail unseen, seldom lasts for two rounds.
         if min(shares[0], best) >= _ENOUGH and (shares[0] >= _PLENTY or has_stalled):
             step, visits = target.dim**-0.25, survey.visits.tolist()

@@ -16,7 +16,6 @@ from ..meter import Meter
 
 _SHARES = (HEAVY_SHARE, 0.2, 0.35, 0.5)
 _SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 0.02, 512, 8192  # nominal seconds
-_DEAREST = 1.0
 _MOST_DIMENSIONS = 128
 
 
@@ -25,7 +24,7 @@ def with_tails(target: Target, geometry: Geometry, meter: Meter) -> Geometry:
     modes, draws, cost = geometry.modes, geometry.draws, target.cost()
     count = int(min(_MOST_DRAWS, max(_FEWEST_DRAWS, _SECONDS / cost.per_chain)))
     is_continuous = target.num_continuous == target.dim <= _MOST_DIMENSIONS
-    if modes is None or not is_continuous or target.noisy or cost.seconds(count) > _DEAREST:
+    if modes is None or not is_continuous or target.noisy:
         return geometry
     proposals = modes.mixture(geometry.scale, _SHARES[-1]).sample_like(draws[:1].expand(count, -1))
     points = torch.cat([proposals.T, draws[:: math.ceil(len(draws) / count)].T], 1).T

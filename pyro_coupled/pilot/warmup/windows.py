@@ -17,6 +17,7 @@ from ..modes import Modes, fit_modes
 from ..search.survey import Survey
 from ..structure import find_structure
 from .chains import Chains, Snapshots, Window
+from .funnels.globals import compression_of
 from .linkage import SingleLinkage
 from .r_hat import SplitRHat
 from .runaway import refuse_runaway
@@ -136,9 +137,11 @@ class Warmup:
         chains, failures = self.chains, seen.wall_rate + seen.divergence_rate
         is_hindered = chains.step.final() < _SUSPECT_STEP or failures > _SUSPECT_WALLS
         position, scale = chains.state.position, self.transform.scale
-        if not (
-            self.is_smooth and is_hindered and has_steps_nearby(self.target, position, scale, meter)
-        ):
+        # The far end of a long tail looks like a wall, until a map has compressed it.
+        awaits_map = self.level <= _EASY_LEVELS and compression_of(self.target, position, None)
+        if not self.is_smooth or not is_hindered or awaits_map:
+            return self
+        if not has_steps_nearby(self.target, position, scale, meter):
             return self
         if self.target.num_continuous <= _MOST_WALKED:
             chains = Chains.at(self.target, position, chains.origins, by_hmc=False)

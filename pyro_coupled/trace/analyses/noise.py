@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ..epsilons import CLAMPS
+from ..recording.recorder import is_readable
 from ..rewrite import Emit, rewrite, rewritten
 from ..tape import COPIES, Node, Scan, Tape, op_name
 
@@ -26,6 +27,7 @@ ALLOWED_NOISE = 1.0  # nats
 FELT_NOISE = 0.3 * ALLOWED_NOISE  # a bound, of which the noise itself is about a tenth
 _MARGIN = 8.0  # for functions that are off by several last places, and for the linearisation
 _CANCELLED = 16  # last places of 1; a probability below that may be a difference that is all noise
+_MANY_NUMBERS = 2**12
 _FEW_VALUES = 16  # of one shape; more come from a loop, and are treated as one tensor
 # These round nothing, by their names on a tape or in Python. Nor does a clamp, but one at the least
 # float stands in for a value that is lost, and hides the noise before it.
@@ -41,7 +43,12 @@ def rounds(name: str) -> bool:
 
 
 def _bound(value: Tensor, slope: Tensor) -> Tensor:
-    info, size, slope = torch.finfo(value.dtype), value.abs(), slope.abs()
+    info = torch.finfo(value.dtype)
+    if value.numel() > _MANY_NUMBERS and is_readable(value) and value.is_cpu:
+        extremes = torch.stack([*value.aminmax(), *slope.aminmax()])
+        if (extremes.abs() < info.max**0.25).all():  # so what follows would add nothing
+            return info.eps * (value * slope).abs_().sum()
+    size, slope = value.abs(), slope.abs()
     # Near either end of the range the error grows to the whole value. So a wall that comes from
     # underflow or overflow has noise in front of it, as any other loss of digits has.
     error = size * (info.eps + size / info.max) + info.tiny
