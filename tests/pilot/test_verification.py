@@ -191,3 +191,29 @@ def test_the_shelf_that_a_vague_prior_leaves_in_a_neck_is_found_or_warned_of():
             result = pc.UnbiasedMCMC(model, sites=["log"], seed=seed, disable_progbar=True).run()
         error = (result.mean["log"] - heights.softmax(0) @ logs).abs()
         assert result.warnings or error < 4.5 * result.stderr["log"]
+
+
+def squarings(count):
+    """Each level is the last one squared, so the ridge bends ever more sharply above 1."""
+
+    def model():
+        level = pyro.sample("seed", dist.Normal(0.6, 0.25))
+        for number in range(count):
+            level = pyro.sample(
+                f"level_{number}", dist.Normal(level**2, 0.05).expand([2]).to_event(1)
+            )
+        pyro.sample("y", dist.Normal(level.sum(), 1000.0), obs=torch.tensor(0.0))
+
+    return model
+
+
+def test_a_ridge_that_no_trajectory_follows_is_reported():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pc.ReliabilityWarning)
+        result = estimate(squarings(3), num_pairs=64, max_steps=10**6)
+    assert any("did not reach" in doubt for doubt in result.warnings)
+
+
+def test_a_ridge_that_chains_do_follow_is_not():
+    result = estimate(squarings(1))
+    assert_mean(result, "level_0", 0.6**2 + 0.25**2)

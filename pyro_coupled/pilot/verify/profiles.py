@@ -5,6 +5,7 @@ through a draw, and shows only when the other coordinates are fitted afresh.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +31,41 @@ _DEEPEST = 200.0  # nats; under a flat prior any plateau is improper, but a deep
 _QUARTILES, _ONE_SD = [0.25, 0.75], [0.16, 0.84]  # as levels of quantiles
 
 
+class Profiles(NamedTuple):
+    """By ray and by place along it."""
+
+    log_density: Tensor  # marginal, up to a constant
+    points: Tensor  # at which the density peaks, given that place
+    roots: Tensor  # of the other coordinates' covariance there
+
+    def are_sound(self, draws: Tensor) -> Tensor:
+        """Where the first place is not among the draws, the fit has run into a funnel."""
+        return ((self.points[:, 0] - draws.mean(0)).abs() <= _ATYPICAL * draws.std(0)).all(1)
+
+
+def rays_within(seconds: float, density: Density) -> int:
+    """How many can be afforded."""
+    if not density.target.has_gradient or density.width < 2:
+        return 0
+    each = len(_DISTANCES) * (path_seconds(density) + hessian_seconds(density))
+    return int(min(seconds, _SECONDS) / each)
+
+
+def nonlinear_columns(
+    density: Density, geometry: Geometry, among: Tensor | None = None
+) -> list[int]:
+    """The few of small sites on which the gradient is the least linear."""
+    draws = geometry.draws[:: math.ceil(len(geometry.draws) / _MOST_DRAWS)]
+    site_size = site_sizes(density).to(draws.device)
+    is_eligible = site_size <= max(_SMALL_SITE, float(site_size.min()))
+    if not (is_eligible := is_eligible if among is None else is_eligible & among).any():
+        return []
+    grads = density.slopes(draws, torch.ones_like(draws[:, : density.width]))[1].to(draws)
+    scores = nonlinearity(draws[:, : density.width], grads, geometry.scale) * is_eligible
+    columns = scores.argsort(descending=True)[:_MOST_COORDINATES]
+    return columns[scores[columns] > _NONLINEAR].tolist()
+
+
 def _suspects(
     density: Density, geometry: Geometry, spread: Spread
 ) -> list[tuple[int, float, float]]:
@@ -41,24 +77,13 @@ def _suspects(
     low, high = geometry.draws[:, : density.width].aminmax(dim=0)
     # Chains that range over much of the prior have seen any plateau for themselves.
     is_vague = (reaches > _VAGUE) & (torch.stack([middle - low, high - middle]) < reaches / 2)
-    site_size = site_sizes(density).to(middle.device)
     quartiles = draws[:, : density.width].quantile(draws.new_tensor(_QUARTILES), 0)
     is_narrow = quartiles[1] - quartiles[0] < _DISTANCES[1]  # or looking there shows nothing new
-    is_vague = is_vague & is_narrow
-    is_vague = is_vague & (site_size <= max(_SMALL_SITE, float(site_size.min())))
-    if not is_vague.any():
-        return []
-    sizes = torch.ones_like(draws[:, : density.width])
-    grads = density.slopes(draws, sizes)[1].to(draws)
-    scores = nonlinearity(draws[:, : density.width], grads, geometry.scale)
-    scores = scores.masked_fill(~is_vague.any(0), 0.0)
-    columns = scores.argsort(descending=True)[:_MOST_COORDINATES].tolist()
     extremes = torch.stack([middle - spread.knots[0], spread.knots[-1] - middle])
     return [
         (column, sign, float(extremes[side, column]))
-        for column in columns
+        for column in nonlinear_columns(density, geometry, is_vague.any(0) & is_narrow)
         for side, sign in enumerate((-1.0, 1.0))
-        if scores[column] > _NONLINEAR
     ]
 
 
@@ -70,6 +95,20 @@ def _polished(density: Density, optima: Optima, roots: Tensor) -> Tensor:
         best = best.maximum(heights)
         point = density.shifted(point, (roots @ (roots.mT @ slopes[..., None]))[..., 0])
     return best
+
+
+def profiles_along(density: Density, start: Tensor, columns: Tensor, values: Tensor) -> Profiles:
+    """Each of those `columns` is held at each of its row of `values`."""
+    places = columns.repeat_interleave(values.shape[1])[:, None]
+    starts = start.repeat(len(places), 1).scatter(1, places, values.reshape(-1, 1))
+    held = torch.arange(density.width, device=start.device) == places
+    optima = maximise(density, starts, held=held)
+    roots = laplace_roots(density, optima.point, optima.sizes.where(~held, 1.0), held.any(1), held)
+    free = roots.masked_fill(held[..., None], 0.0)
+    log_density = _polished(density, optima, free) + torch.linalg.slogdet(roots)[1]
+    return Profiles(
+        *(part.unflatten(0, values.shape) for part in (log_density, optima.point, free))
+    )
 
 
 def _pull_of_the_unseen(seen: Tensor, places: Tensor, profile: Tensor, sd: float) -> float:
@@ -85,34 +124,19 @@ def _pull_of_the_unseen(seen: Tensor, places: Tensor, profile: Tensor, sd: float
 
 
 def along_profiles(density: Density, geometry: Geometry, spread: Spread) -> list[Doubt]:
-    if not density.target.has_gradient or density.width < 2:
+    count = rays_within(_SECONDS, density)
+    if not count or not (suspects := _suspects(density, geometry, spread)[:count]):
         return []
-    each = len(_DISTANCES) * (path_seconds(density) + hessian_seconds(density))
-    suspects = (
-        _suspects(density, geometry, spread)[: int(_SECONDS / each)] if each < _SECONDS else []
-    )
-    if not suspects:
-        return []
-    draws, count = geometry.draws.double(), len(suspects) * len(_DISTANCES)
+    draws, doubts = geometry.draws.double(), []
     columns = torch.tensor([column for column, _, _ in suspects], device=draws.device)
-    signs = draws.new_tensor([sign for _, sign, _ in suspects])
-    values = draws[:, columns].median(0).values[:, None] + signs[:, None] * draws.new_tensor(
-        _DISTANCES
-    )
-    places = columns.repeat_interleave(len(_DISTANCES))[:, None]
-    starts = draws[:1].repeat(count, 1).scatter(1, places, values.reshape(count, 1))
-    held = torch.arange(density.width, device=draws.device) == places
-    optima = maximise(density, starts, held=held)
-    roots = laplace_roots(density, optima.point, optima.sizes.where(~held, 1.0), held.any(1), held)
-    heights = _polished(density, optima, roots.masked_fill(held[..., None], 0.0))
-    profiles = (heights + torch.linalg.slogdet(roots)[1]).view(len(suspects), -1)
-    doubts = []
-    paths = optima.point.unflatten(0, (len(suspects), -1))
-    for (column, _, reach), places, profile, path in zip(
-        suspects, values, profiles, paths, strict=True
+    offsets = draws.new_tensor([[sign * far for far in _DISTANCES] for _, sign, _ in suspects])
+    values = draws[:, columns].median(0).values[:, None] + offsets
+    found = profiles_along(density, draws[:1], columns, values)
+    for (column, _, reach), places, profile, path, is_sound in zip(
+        suspects, values, found.log_density, found.points, found.are_sound(draws), strict=True
     ):
-        if ((path[0] - draws.mean(0)).abs() > _ATYPICAL * draws.std(0)).any():
-            continue  # the fit has run into another funnel, so Laplace's masses mean nothing
+        if not is_sound:
+            continue
         depth, loss = float(profile[0] - profile[-1]), float(profile[-2] - profile[-1])
         sd = float(draws[:, column].quantile(draws.new_tensor(_ONE_SD)).diff()) / 2
         site = density.target.coordinates.owner(column)

@@ -17,7 +17,7 @@ from ..modes import Modes, fit_modes
 from ..search.survey import Survey
 from ..structure import find_structure
 from .chains import Chains, Snapshots, Window
-from .funnels.globals import compression_of
+from .compression import compression_of
 from .linkage import SingleLinkage
 from .r_hat import SplitRHat
 from .runaway import refuse_runaway

@@ -1,13 +1,13 @@
-"""Which coordinates set the location and scale of the rest, and which have very long tails."""
+"""Which coordinates set the location and scale of the rest."""
 
 import torch
 from torch import Tensor
 
 from ....model.scales import Scale
-from ....model.targets.model import ModelTarget
-from ....model.targets.rescaling import Compression, Rescaling
+from ....model.targets.rescaling import Rescaling
 from ....model.targets.target import Target
 from ...fisher import nonlinearity
+from ..compression import bounded
 from .fitting import CLIP, Sample, standardised
 
 _MOST_GLOBALS = 4
@@ -15,7 +15,6 @@ _SMALL_SITE, _MOST_IN_SMALL_SITES, _MOST_NONLINEAR = 8, 48, 6
 _FEW_CANDIDATES, _REST_PER_GLOBAL = 3, 8
 # A global's precision rises by about this share of itself through what depends on it.
 _LEAST_GAIN, _LEAST_SHARE_OF_FIRST = 0.25, 0.03
-_LONG_TAIL = 10.0  # the range of a log or a logit, between its outer twentieths
 
 
 def sites_of(target: Target) -> tuple[Tensor, Tensor]:
@@ -30,23 +29,6 @@ def candidates_of(target: Target, sample: Sample, scale: Scale) -> Tensor:
     sizes, ranked = sites_of(target)[1], nonlinearity(*sample, scale).argsort(descending=True)
     small = ranked[sizes[ranked] <= _SMALL_SITE][:_MOST_IN_SMALL_SITES]
     return small if len(small) else ranked[:_MOST_NONLINEAR]
-
-
-def bounded(target: Target) -> Tensor:
-    """Such coordinates are scales more often than not, and so come first among the globals."""
-    columns = target.bounded_columns() if isinstance(target, ModelTarget) else torch.zeros(0)
-    return columns.to(target.device, torch.long)
-
-
-def compression_of(target: Target, points: Tensor, last: Rescaling | None) -> Compression | None:
-    columns = bounded(target)
-    if len(columns) == 0:
-        return None
-    low, high = points[:, columns].quantile(points.new_tensor([0.05, 0.95]), 0)
-    columns = columns[high - low > _LONG_TAIL]
-    if last is not None and last.compression is not None:
-        columns = torch.cat([columns, last.compression.columns]).unique()
-    return Compression(columns) if len(columns) else None
 
 
 def _gains(free: Tensor, slope: Tensor, values: Tensor, candidates: Tensor) -> Tensor:

@@ -14,14 +14,15 @@ from ....trace.batching.cost import product_cost
 from ...fisher import DENSE_LIMIT, Fisher, fitted_root
 from ...meter import Meter
 from ..chains import Chains
+from ..compression import bounded, compression_of
 from ..transform import Transform, leapfrog_price
 from ..windows import Warmup
 from .fields import field_axes, is_field
 from .fitting import Sample, fit_rescaling, in_coordinates, iterations
-from .globals import bounded, candidates_of, choose_globals, compression_of, sites_of
+from .globals import candidates_of, choose_globals, sites_of
 from .tail_points import in_the_tails
 
-_MOST_DRAWS, _MOST_NUMBERS, _FEWEST_DRAWS = 1024, 2**17, 384
+_MOST_DRAWS, _MOST_NUMBERS, _FEWEST_DRAWS = 2048, 2**18, 512
 _REAL_MODE = 0.15  # a share of the chains; no one map suits two such modes ...
 _STUCK = 0.85  # ... unless they are only chains so stuck, by their split R-hat
 _LEAST_MISFIT, _CLEAR_MISFIT = 0.3, 2.0
