@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .api.reports.extras import require
-from .api.reports.labels import flattened, labels
-from .api.result import Numbers, Result
+from .api.reports.labels import Coords, chosen, flattened, labels
+from .api.reports.summary import interval
+from .api.result import Numbers, Result, kept_draws, summary_of
 from .base.arguments import check_count
 from .estimator.estimates.draws import Quantity, name_of
 from .estimator.runs.meeting import CoupledChains
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "distance",
     "estimates",
+    "forest",
     "histogram",
     "meeting_times",
     "traces",
@@ -167,11 +169,7 @@ def estimates(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Each mean with its ``prob`` confidence interval, over a faint bar of ± one posterior sd."""
-    if isinstance(sites, str):
-        raise TypeError(f"sites must be a list of names, such as [{sites!r}]")
-    names = [*result.mean] if sites is None else list(sites)
-    if not names or not set(names) <= result.mean.keys():
-        raise ValueError(f"sites must name some of {[*result.mean]}, got {names}")
+    names = chosen(result.mean, sites)
 
     def column(values: Mapping[str, Tensor]) -> Any:
         return _array(flattened({name: values[name] for name in names}))
@@ -186,7 +184,34 @@ def estimates(
     )
     colour = bars.lines[0].get_color()
     ax.hlines(rows, mean - sd, mean + sd, color=colour, alpha=0.25, linewidth=5 * thickness)
-    every = 1 if len(mean) <= _MOST_LABELS else -(-2 * len(mean) // _MOST_LABELS)
-    ax.set_yticks(rows[::every], [*labels({name: result.mean[name] for name in names})][::every])
-    ax.set_ylim(len(mean) - 0.5, -0.5)
+    _label_rows(ax, [*labels({name: result.mean[name] for name in names})])
+    return _finished(ax, label)
+
+
+def _label_rows(ax: "Axes", names: list[str]) -> None:
+    every = 1 if len(names) <= _MOST_LABELS else -(-2 * len(names) // _MOST_LABELS)
+    ax.set_yticks(range(len(names))[::every], names[::every])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def forest(
+    result: Result,
+    *,
+    sites: Sequence[str] | None = None,
+    prob: float = 0.9,
+    coords: Coords | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each posterior mean, on its central ``prob`` interval and a thicker one of half the mass."""
+    kept_draws(result, "forest")
+    outer, inner = (summary_of(result, sites, mass, coords) for mass in (prob, min(prob, 0.5)))
+    mean = _array(flattened(outer.mean))
+    ax = _axes(ax, f"posterior mean and {100 * prob:g}% interval", "", steps=False)
+    rows, thickness = range(len(mean)), min(1.0, _MOST_LABELS / len(mean))
+    (dots,) = ax.plot(mean, rows, "o", markersize=1 + 4 * thickness, label=label)
+    for table, width in (outer, 1.0), (inner, 3.0):
+        ends = _array(torch.cat([interval(table, name) for name in table.mean], 1))
+        ax.hlines(rows, *ends, color=dots.get_color(), linewidth=width * thickness)
+    _label_rows(ax, [*labels(outer.mean, outer.axes)])
     return _finished(ax, label)

@@ -58,7 +58,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_api_page_names_everything_public():
-    names = [*pc.__all__, *inspect.signature(pc.UnbiasedMCMC).parameters]
+    names = [*pc.__all__, *inspect.getfullargspec(pc.UnbiasedMCMC).kwonlyargs]
     names += [name for name in vars(pc.Result) if not name.startswith("_")]
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in names if not re.search(rf"[`.(]{name}\b", page)] == []

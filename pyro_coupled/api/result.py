@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import accumulate
 from numbers import Integral
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -20,8 +22,11 @@ from ..estimator.estimates.record import PairRecord, record_from_dict, record_to
 from ..estimator.estimates.reliability import concerns
 from ..estimator.estimates.weights import Schedule
 from ..estimator.runs.compute import borrowed_process
+from .outline import layout_from_list, layout_to_list
+from .partial import finished_so_far
+from .reports.labels import Coords, Plates, axes_of, chosen
 from .reports.settings import Settings
-from .reports.summary import MAX_ROWS, Summary, as_dataframe, as_html, as_text
+from .reports.summary import MAX_ROWS, PROB, Summary, as_dataframe, as_html, as_text
 
 Numbers = float | Sequence[float] | Tensor
 _NAMES_IN_REPR = 5
@@ -43,7 +48,8 @@ class Result:
     ``mean`` and ``replicates`` are unbiased. ``sd`` and ``n_eff`` are consistent, not unbiased.
 
     A ``quantity`` may be chosen afterwards: one of the names, or a function of one draw's dict of
-    them. `estimate`, `histogram`, `cdf` and `covariance` need a run with ``keep_draws=True``.
+    them. `estimate`, `histogram`, `cdf` and `covariance` use the thinned draws that a run
+    keeps by default, or every draw with ``keep_draws=True``, and are unbiased with either.
     """
 
     def __init__(
@@ -55,10 +61,11 @@ class Result:
         settings: Settings,
         warnings: Sequence[str],
         coverage_warnings: Sequence[str] = (),
+        plates: Plates | None = None,
     ) -> None:
         # Those of the warnings which say that the chains may lack part of the posterior.
         self._coverage_warnings = list(coverage_warnings)
-        self._record, self._layout = record, layout
+        self._record, self._layout, self._plates = record, layout, dict(plates or {})
         self._latent, self._functions = list(latent), list(functions)
         self._schedule = Schedule(settings.burn_in, settings.horizon, settings.lag)
         self.settings, self.warnings = settings, list(warnings)
@@ -71,24 +78,32 @@ class Result:
         self.meeting_times = record.meeting_times
         self.num_divergences = int(record.divergences.sum())
 
-    @property
-    def _summary(self) -> Summary:
-        estimates = self.mean, self.stderr, self.sd, self.n_eff, self._record.kept
-        return Summary(
-            *estimates, self.meeting_times, self.num_divergences, self.settings, self.warnings
-        )
-
-    def summary(self, *, max_rows: int | None = MAX_ROWS) -> None:
+    def summary(
+        self,
+        *,
+        sites: Sequence[str] | None = None,
+        prob: float = PROB,
+        coords: Coords | None = None,
+        max_rows: int | None = MAX_ROWS,
+    ) -> None:
         """Print the estimates, then the meeting times, the settings and any warning.
 
+        :param prob: the posterior mass between the two quantiles that are shown.
+        :param coords: labels for the entries along a plate, by the plate's name.
         :param max_rows: the most coordinates to list, shared among the sites. ``None`` lists all.
         """
         check_count("max_rows", max_rows, 1, optional=True)
-        print(as_text(self._summary, max_rows))
+        print(as_text(summary_of(self, sites, prob, coords), max_rows))
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(
+        self,
+        *,
+        sites: Sequence[str] | None = None,
+        prob: float = PROB,
+        coords: Coords | None = None,
+    ) -> Any:
         """The columns of `summary` for every coordinate, as a ``pandas.DataFrame``."""
-        return as_dataframe(self._summary)
+        return as_dataframe(summary_of(self, sites, prob, coords))
 
     def __repr__(self) -> str:
         names = ", ".join([*self.mean][:_NAMES_IN_REPR])
@@ -99,7 +114,7 @@ class Result:
         return f"<Result for {names}: {self.settings.num_pairs} pairs{doubts}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self._summary)
+        return as_html(summary_of(self, None, PROB, None))
 
     def confidence_interval(self, prob: float = 0.95) -> dict[str, Interval]:
         """By name, ``(lower, upper)`` for the posterior mean.
@@ -114,12 +129,12 @@ class Result:
         }
 
     def _draws(self, method: str) -> Draws:
-        if self._record.atoms is None:
+        if (atoms := self._record.measure) is None:
             raise ValueError(
-                f"{method} needs every draw and its weight, which this run did not keep. Run again "
-                "with UnbiasedMCMC(..., keep_draws=True)."
+                f"{method} needs draws and their weights, which this run did not keep. Run again "
+                "without keep_draws=False, or with keep_draws=True."
             )
-        return Draws(self._record.atoms, self._layout)
+        return Draws(atoms, self._layout)
 
     def _numbers(self, name: str, numbers: Numbers) -> Tensor:
         centre = self._record.centre
@@ -129,7 +144,7 @@ class Result:
         return tensor.clone(memory_format=torch.contiguous_format)
 
     def estimate(self, quantity: Quantity) -> Estimate:
-        """The unbiased estimate of a posterior mean, with ``mean`` and ``stderr``."""
+        """The unbiased estimate of a posterior mean, with ``mean``, ``stderr`` and ``sd``."""
         draws = self._draws("estimate")
         with borrowed_process():
             function, shape = draws.function(quantity)
@@ -138,7 +153,8 @@ class Result:
         for doubt in concerns(record, self._schedule, None, layout):
             if doubt not in self.warnings:  # those about the run as a whole are not news
                 warn(doubt, ReliabilityWarning)
-        return reshaped(Estimate(record.mean, record.stderr, self.settings.num_pairs), shape)
+        found = Estimate(record.mean, record.stderr, len(record.replicates), sd=record.sd)
+        return reshaped(found, shape)
 
     def histogram(self, quantity: Quantity, *, bins: int | Numbers = 30) -> Histogram:
         """The probability of each bin of a scalar, with ``mean``, ``stderr`` and ``edges``.
@@ -167,8 +183,7 @@ class Result:
     def quantile(self, quantity: Quantity, probs: Numbers) -> Tensor:
         """Posterior quantiles, of shape [*probs, *quantity].
 
-        With ``keep_draws=True`` they invert `cdf`, and are consistent. Otherwise they are those of
-        the few thousand plain draws that were kept.
+        They invert `cdf`, and are consistent.
         """
         draws, levels = kept_draws(self, "quantile"), self._numbers("probs", probs)
         for level in levels.flatten().tolist():
@@ -253,35 +268,56 @@ class Result:
 
     def save(self, path: storage.PathLike) -> None:
         """Write everything to one file, atomically. `Result.load` reads it."""
-        layout = self._layout
-        sites = [
-            [name, shape, str(layout.dtypes[name]).removeprefix("torch.")]
-            for name, shape in layout.shapes.items()
-        ]
-        content = {"record": record_to_dict(self._record), "sites": sites, "latent": self._latent}
+        content: dict[str, Any] = {
+            "record": record_to_dict(self._record),
+            "sites": layout_to_list(self._layout),
+        }
+        content |= {"latent": self._latent, "plates": self._plates}
         content |= {"functions": self._functions, "settings": asdict(self.settings)}
         content |= {"warnings": self.warnings, "coverage warnings": self._coverage_warnings}
         storage.save(path, "result", content)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
-        """Read a saved result onto the CPU. No pickled code is run."""
+        """Read a saved result onto the CPU. No pickled code is run.
+
+        A checkpoint's folder gives what its run has finished, with a warning if that is not all.
+        """
+        if Path(path).expanduser().is_dir():
+            with borrowed_process():
+                outline, record = finished_so_far(path)
+                result = cls(*outline.filled(record))
+            for doubt in result.warnings:
+                warn(doubt, ReliabilityWarning)
+            return result
         stored, version = storage.load_with_version(path, "result")
         if version == 1:
             stored["coverage warnings"] = [
                 w for w in stored["warnings"] if w.startswith(_PILOTS_IN_1)
             ]
-        shapes = {name: tuple(shape) for name, shape, _ in stored["sites"]}
-        dtypes = {name: getattr(torch, dtype) for name, _, dtype in stored["sites"]}
         return cls(
             record_from_dict(stored["record"]),
-            Layout(shapes, dtypes),
+            layout_from_list(stored["sites"]),
             stored["latent"],
             stored["functions"],
             Settings(**stored["settings"]),
             stored["warnings"],
             stored["coverage warnings"],
+            stored.get("plates"),
         )
+
+
+def summary_of(
+    result: Result, sites: Sequence[str] | None, prob: float, coords: Coords | None
+) -> Summary:
+    check_probability("prob", prob)
+    names, layout = chosen(result.mean, sites), result._layout
+    tables = result.mean, result.stderr, result.sd, result.n_eff
+    mean, stderr, sd, n_eff = ({name: table[name] for name in names} for table in tables)
+    starts = dict(zip(layout.shapes, accumulate(layout.sizes, initial=0), strict=False))
+    run = result.meeting_times, result.num_divergences, result.settings, result.warnings
+    axes = axes_of(mean, result._plates, coords)
+    return Summary(mean, stderr, sd, n_eff, result._record.kept, *run, starts, axes, prob)
 
 
 def kept_draws(result: Result, needed_by: str) -> Draws:

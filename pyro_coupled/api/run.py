@@ -1,24 +1,26 @@
 """One run, from a checked request to its result: model, pilot, pairs, warnings."""
 
-from dataclasses import asdict, dataclass
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 
 from ..base.errors import NoMeetingError, ReliabilityWarning, warn
-from ..base.layout import Layout
 from ..base.randomness import derive_seed, seeded
 from ..base.storage import PathLike
 from ..estimator.estimates.record import PairRecord
 from ..estimator.estimates.reliability import (
-    concerns,
     divergence_rate,
     frequent_divergences,
-    slow_joining,
-    unvisited,
 )
+from ..estimator.estimates.stages import Aim
 from ..estimator.runs.blocks import Block, divide
-from ..estimator.runs.collect import collect
+from ..estimator.runs.collect import Collected, Means, collect, extended
 from ..estimator.runs.compute import borrowed_process
 from ..estimator.runs.failure import with_advice
 from ..estimator.runs.jit import warn_uncompiled
@@ -28,6 +30,7 @@ from ..estimator.runs.starts import Init
 from ..model.targets.functions import SiteFunction
 from ..model.targets.target import Target
 from ..moves.marginals import marginal_concerns, pairs_to_test
+from ..native.session import running_on
 from ..pilot.divergences import share_at_walls
 from ..pilot.findings import Tuned
 from ..pilot.limits import Limits
@@ -37,12 +40,14 @@ from ..pilot.pilot import Pilot
 from ..pilot.rounding import noise_at_ends
 from ..pilot.size.sizing import Plan
 from ..trace.recording.collector import collector_confined
+from .budget import FINEST, within_reach, within_time
 from .checkpoints.folder import Checkpoint
 from .checkpoints.request import describe
 from .checkpoints.tuning import recalled_tuning, stored_tuning
 from .kernels.composite import Automatic
 from .kernels.kernel import Blueprint, Kernel
 from .kernels.source import Context
+from .outline import Outline
 from .reports.progress import Progress
 from .reports.settings import Settings
 from .result import Result
@@ -63,9 +68,16 @@ class Request:
 
 
 class Finished(NamedTuple):
+    """A run, with all that later calls go on from."""
+
     job: Job
     result: Result
-    unsaid: list[str]  # those of its warnings that have not been issued yet
+    tuned: Tuned
+    aim: Aim | None
+    outline: Outline
+    pairs: Collected
+    checkpoint: Checkpoint | None
+    said: list[str]  # those of its warnings that have been issued already
 
 
 class _Prepared(NamedTuple):
@@ -123,10 +135,17 @@ def _prepare(
     identity: dict[str, Any],
     stored: Plan | None,
     checkpoint: Checkpoint | None,
+    began: float,
 ) -> _Prepared:
-    quantities = pilot.quantities(tuned, request.options, request.functions)
-    plan = stored or pilot.plan(tuned, quantities, request.options)
-    job = pilot.job(tuned, quantities, plan, request.options)
+    options = request.options
+    quantities = pilot.quantities(tuned, options, request.functions)
+    with running_on(pilot.engine):
+        planned = within_reach(options, tuned.move)
+    plan = stored or pilot.plan(tuned, quantities, planned)
+    job = pilot.job(tuned, quantities, plan, options)
+    if options.max_seconds and not stored:
+        plan = within_time(plan, job, began + options.max_seconds, pilot.seed, request.workers)
+        job.thinning = job.thinning and plan.thinning
     if checkpoint and stored:
         return _Prepared(tuned, plan, job, checkpoint.resume(job))
     with job.jit.running():
@@ -144,15 +163,6 @@ def _tested_kernel(job: Job, plan: Plan, seed: int) -> list[str]:
         return marginal_concerns(job.move, x, y)
 
 
-def _without_padding(record: PairRecord, layout: Layout, target: Target) -> PairRecord:
-    """NaN for the masked-out entries of latents, whose placeholders are no estimate."""
-    replicates = layout.split(record.replicates)
-    for name, padding in target.placeholders().items():
-        if name in replicates:
-            replicates[name].masked_fill_(padding.to(target.device), torch.nan)
-    return record
-
-
 def _divergences(tuned: Tuned, job: Job, record: PairRecord, seed: int) -> list[str]:
     def at_walls() -> float:
         geometry = tuned.findings.geometry
@@ -162,73 +172,127 @@ def _divergences(tuned: Tuned, job: Job, record: PairRecord, seed: int) -> list[
     return frequent_divergences(divergence_rate(record, job.schedule), at_walls)
 
 
-def _result(
-    request: Request, run: _Prepared, record: PairRecord, seed: int, early: list[str]
-) -> Result:
+def _outline(request: Request, run: _Prepared, seed: int, early: list[str]) -> Outline:
     tuned, plan, job, _ = run
-    target, layout, schedule = tuned.target, job.quantities.layout, job.schedule
-    precision = None if request.options.num_pairs else request.options.precision
+    target, layout, options = tuned.target, job.quantities.layout, request.options
     settings = Settings(
         kernel=f"{job.move}{target.reparameterisation}",
         evaluation=target.method,
         compiled=job.jit.enabled,
-        num_pairs=len(record.replicates),
-        precision=precision,
+        num_pairs=plan.num_pairs,
+        precision=None if options.num_pairs or options.precision == FINEST else options.precision,
         max_steps=job.max_steps,
         seed=seed,
         control_variates=job.controls is not None,
         symmetric_sites=target.reparameterisation.symmetric_sites,
-        **asdict(schedule),
+        **asdict(job.schedule),
     )
-    coverage = tuned.findings.concerns + slow_joining(
-        record, schedule, tuned.findings.joining_steps
+    return Outline(
+        layout,
+        settings,
+        target.latent,
+        [*request.functions],
+        target.plates,
+        doubts=[*early, *target.concerns],
+        coverage=tuned.findings.concerns,
+        joining_steps=tuned.findings.joining_steps,
+        floor=plan.floor,
+        light_mode=plan.light_mode,
+        heavy=plan.heavy,
+        is_averaged=job.quantities.is_averaged,
+        padding=target.placeholders(),
+        kept_pairs=job.thinning.pairs if job.thinning else 0,
     )
-    steps = len(record.replicates) * schedule.length
-    noise = [] if record.ends is None else noise_at_ends(target, record.ends)
-    record = record._replace(floor=plan.floor.at(steps) if plan.floor else None, ends=None)
-    doubts = [
-        *early,
-        *target.concerns,
-        *dict.fromkeys(coverage + noise),
-        *_divergences(tuned, job, record, seed),
-        *unvisited(plan.light_mode, steps),
-        *concerns(record, schedule, precision, layout, plan.heavy, job.quantities.is_averaged),
-    ]
-    record = _without_padding(record, layout, target)
-    if record.sample is not None:  # as in stored blocks, even if none is wanted now
-        sample = record.sample[: job.thinning.pairs] if job.thinning else None
-        record = record._replace(sample=sample)
-    return Result(record, layout, target.latent, [*request.functions], settings, doubts, coverage)
+
+
+@contextmanager
+def _advising(request: Request, tuned: Tuned) -> Iterator[None]:
+    try:
+        yield
+    except NoMeetingError as error:
+        with borrowed_process():
+            draws = tuned.unverified_draws()
+        raise with_advice(error, isinstance(request.kernel, Automatic), draws) from None
+
+
+def _result(
+    job: Job, tuned: Tuned, outline: Outline, record: PairRecord, checkpoint: Checkpoint | None
+) -> Result:
+    with borrowed_process():
+        noise = [] if record.ends is None else noise_at_ends(tuned.target, record.ends)
+        doubts = outline.doubts + noise + _divergences(tuned, job, record, outline.settings.seed)
+        settings = replace(outline.settings, compiled=job.jit.enabled)
+        outline = replace(outline, doubts=doubts, settings=settings)
+        if checkpoint:
+            checkpoint.note(outline.stored())
+        return Result(*outline.filled(record))
 
 
 @collector_confined()
 def run(request: Request, seed: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Finished:
     """`seed` is used unless the request has none, and a checkpoint does."""
+    began, options = time.monotonic(), request.options
     checkpoint = None if request.checkpoint is None else Checkpoint(request.checkpoint)
     if request.seed is None and checkpoint and checkpoint.seed is not None:
         seed = checkpoint.seed
     with Progress(request.disable_progbar) as progress:
-        meter = Meter(request.options.sample_size, request.limits, progress)
-        pilot = Pilot(seed, request.init, request.options.jit_compile, meter)
+        meter = Meter(options.sample_size, request.limits, progress)
+        meter.max_seconds = options.max_seconds or meter.max_seconds
+        pilot = Pilot(seed, request.init, options.jit_compile, meter)
         with borrowed_process():
             tuned, identity, stored = _tune(request, pilot, args, kwargs, checkpoint)
-        try:
+        with _advising(request, tuned):
             with borrowed_process():
-                _, plan, job, blocks = prepared = _prepare(
-                    request, pilot, tuned, identity, stored, checkpoint
-                )
+                prepared = _prepare(request, pilot, tuned, identity, stored, checkpoint, began)
+                _, plan, job, blocks = prepared
                 early = _tested_kernel(job, plan, seed)
+                outline = _outline(request, prepared, seed, early)
                 with job.jit.running():
                     progress.begin_pairs(plan.num_pairs, job.pair_seconds)
             for doubt in early:
                 warn(doubt, ReliabilityWarning)
-            record = collect(job, blocks, plan.aim, seed, request.workers, checkpoint, progress)
-        except NoMeetingError as error:
-            with borrowed_process():
-                draws = tuned.unverified_draws()
-            raise with_advice(error, isinstance(request.kernel, Automatic), draws) from None
+            if checkpoint and not checkpoint.has_outline:
+                checkpoint.note(outline.stored())
+            means, aim = Means(request.workers, checkpoint, progress), plan.aim
+            pairs = collect(job, blocks, means)
+            if aim and not options.max_seconds:
+                aim = aim.refined(options.precision)
+            if aim or checkpoint and checkpoint.further:
+                pairs = extended(job, pairs, aim or _any_aim(job, outline), seed, means)
     if job.jit.failure:
         warn_uncompiled(job.jit.failure)
-    with borrowed_process():
-        result = _result(request, prepared, record, seed, early)
-    return Finished(job, result, result.warnings[len(early) :])
+    result = _result(job, tuned, outline, pairs.record, checkpoint)
+    return Finished(job, result, tuned, aim, outline, pairs, checkpoint, early)
+
+
+def _any_aim(job: Job, outline: Outline) -> Aim:
+    """For a run that was given its number of pairs, and so has no budget."""
+    counted = torch.ones_like(job.centre, dtype=torch.bool)
+    counted[outline.layout.columns(outline.heavy)] = False
+    return Aim(math.inf, counted, sys.maxsize)
+
+
+@collector_confined()
+def extend(
+    request: Request, last: Finished, precision: float | None, num_pairs: int | None
+) -> Finished:
+    """With more pairs of the same job, for one of the two."""
+    job, tuned, outline, done = last.job, last.tuned, last.outline, last.result.settings.num_pairs
+    if not all(record.folds for record in last.pairs.first):
+        raise ValueError("An earlier release stored these pairs in a form that cannot be extended")
+    aim = last.aim or _any_aim(job, outline)
+    if precision is None:
+        aim = replace(aim, fewest_pairs=num_pairs or 0)
+    else:
+        is_unbounded = last.aim is None or request.options.max_seconds
+        aim = replace(aim, most_pairs=sys.maxsize) if is_unbounded else aim.refined(precision)
+        aim = replace(aim, precision=precision if is_unbounded else aim.precision)
+        outline = outline.aiming_for(min(precision, outline.settings.precision or precision))
+    with Progress(request.disable_progbar) as progress, _advising(request, tuned):
+        with borrowed_process(), job.jit.running():
+            progress.begin_pairs(done, job.pair_seconds)
+        progress.update(done)
+        means = Means(request.workers, last.checkpoint, progress)
+        pairs = extended(job, last.pairs, aim, outline.settings.seed, means)
+    result = _result(job, tuned, outline, pairs.record, last.checkpoint)
+    return last._replace(result=result, aim=aim, outline=outline, pairs=pairs)

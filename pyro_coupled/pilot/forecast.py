@@ -39,7 +39,7 @@ def _cause(work: Sizing, site: str, time: float, is_automatic: bool) -> str:
 
 def announce(work: Sizing, needs: Needs, plan: Plan, is_automatic: bool) -> None:
     """The times are nominal, and so are those of one ordinary core."""
-    if plan.aim is None or needs.trace is None:
+    if plan.aim is None or needs.trace is None or work.options.max_seconds:
         return
     planned = plan.num_pairs * work.job(plan.centre, plan.controls, plan.schedule).pair_seconds
     shortfall = max(1.0, needs.steps / (plan.num_pairs * plan.schedule.length))

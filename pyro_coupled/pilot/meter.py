@@ -1,5 +1,6 @@
 """The pilot's clock. It counts the nominal seconds of a `Cost`, so that a seed repeats a run."""
 
+import math
 from dataclasses import dataclass
 
 from tqdm.auto import tqdm
@@ -8,6 +9,7 @@ from .limits import Limits
 
 STEP_SECONDS = 1e-3  # of the pilot's own bookkeeping around each batched step
 _USUAL_SAMPLE_SIZE, _PATIENCE_POWER = 1e3, 0.25
+_ALL_BUDGETS = 20.0  # about their sum, in seconds
 
 
 @dataclass
@@ -18,11 +20,13 @@ class Meter:
     limits: Limits = Limits()
     progress: tqdm | None = None
     seconds: float = 0.0
+    max_seconds: float = math.inf  # of the whole run
 
     @property
     def patience(self) -> float:
         """The factor on the pilot's budgets. A longer run deserves more, but not in proportion."""
-        return max(1.0, self.sample_size / _USUAL_SAMPLE_SIZE) ** _PATIENCE_POWER
+        deserved = max(1.0, self.sample_size / _USUAL_SAMPLE_SIZE) ** _PATIENCE_POWER
+        return min(deserved, self.max_seconds / _ALL_BUDGETS)
 
     def enter(self, stage: str) -> None:
         if self.progress is not None:

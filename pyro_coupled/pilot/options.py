@@ -20,6 +20,7 @@ class Options:
     jit_compile: bool | None
     control_variates: bool | None
     keep_sample: bool = False  # a bounded one, in place of every draw
+    max_seconds: float | None = None
 
     @property
     def sample_size(self) -> float:

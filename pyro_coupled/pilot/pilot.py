@@ -36,6 +36,7 @@ from .size.schedule import timing_of
 from .size.sizing import Plan, size
 from .size.work import Sizing
 from .stages import Stages
+from .verify.edges import beyond_the_edge
 from .verify.joining import joining
 
 _GIVEN_STARTS, _EXAMPLES = 8, 9
@@ -100,7 +101,8 @@ class Pilot:
         assert tuned.fitted is not None
         with self._stage("join"):
             steps, apart = joining(tuned.fitted, tuned.move, tuned.starts, self.meter)
-        concerns = tuned.findings.concerns + apart
+            concerns = tuned.findings.concerns + apart
+            concerns = concerns or beyond_the_edge(tuned.fitted, tuned.move, self.meter)
         return replace(
             tuned, findings=replace(tuned.findings, joining_steps=steps, concerns=concerns)
         )
@@ -171,7 +173,6 @@ class Pilot:
             options.max_steps or plan.max_steps,
             options.keep_draws,
             plan.controls,
-            keep_folds=plan.aim is not None,
             thinning=plan.thinning if options.keep_sample else None,
             largest_block=self.meter.limits.size.largest_block,
         )

@@ -2,6 +2,7 @@
 
 import tempfile
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ...base import storage
 from ...base.errors import StorageError
 from ...estimator.estimates.record import PairRecord, record_from_dict, record_to_dict
 from ...estimator.runs.blocks import Block
+from ...estimator.runs.collect import Further
 from ...estimator.runs.job import Job
 from ...estimator.runs.probes import (
     Answers,
@@ -22,7 +24,9 @@ from ...estimator.runs.probes import (
 from ...model.targets.target import Target
 
 _MANIFEST = "run.npz"
-_MAY_CHANGE = ("max_steps", "jit_compile", "keep_sample")  # none changes the law of a pair
+# None of these changes the law of a pair.
+_MAY_CHANGE = ("max_steps", "jit_compile", "keep_sample", "precision", "max_seconds")
+_OUTLINE = "outline.npz"
 
 
 class Overtaken(Exception):
@@ -89,7 +93,7 @@ class Checkpoint:
     def resume(self, job: Job) -> list[Block]:
         """The first blocks, once `job` is seen to be the stored one."""
         self._check(answers(job, self._manifest["positions"].to(job.move.target.device)))
-        return [Block(*block) for block in self._manifest["blocks"]]
+        return self.blocks
 
     def begin(
         self, job: Job, request: dict[str, Any], tuning: dict[str, Any], blocks: list[Block]
@@ -107,16 +111,43 @@ class Checkpoint:
         except FileExistsError:
             raise Overtaken from None
 
-    def extend(self, blocks: list[Block], weights: list[float]) -> tuple[list[Block], list[float]]:
-        """The further blocks and the first pairs' weights: these, unless some are stored."""
-        self._manifest = storage.load(self.folder / _MANIFEST, "checkpoint")  # as it is by now
-        if "further" not in self._manifest:
-            self._manifest["further"] = {"blocks": blocks, "weights": weights}
-            storage.save(
-                self.folder / _MANIFEST, "checkpoint", self._manifest, version=self.version
+    @property
+    def blocks(self) -> list[Block]:
+        """The first ones."""
+        return [Block(*block) for block in self._manifest["blocks"]]
+
+    @property
+    def further(self) -> Further | None:
+        if not (stored := self._manifest.get("further")):
+            return None
+        precision = stored.get("precision", self._manifest["request"]["precision"])
+        blocks = [Block(*block) for block in stored["blocks"]]
+        return Further(blocks, stored["weights"], precision, stored.get("fewest_pairs", 0))
+
+    def extend(self, decide: Callable[[Further | None], Further]) -> Further:
+        path = self.folder / _MANIFEST
+        self._manifest = storage.load(path, "checkpoint")  # as it is by now
+        if (decision := decide(self.further)) != self.further:
+            self._manifest["further"] = decision._asdict()
+            storage.save(path, "checkpoint", self._manifest, version=self.version)
+        return decision
+
+    def note(self, outline: dict[str, Any]) -> None:
+        """What a result needs besides its pairs. A run that changes nothing writes nothing."""
+        if not self.has_outline or self.outline()["doubts"] != outline["doubts"]:
+            storage.save(self.folder / _OUTLINE, "checkpoint outline", outline)
+
+    @property
+    def has_outline(self) -> bool:
+        return (self.folder / _OUTLINE).exists()
+
+    def outline(self) -> dict[str, Any]:
+        if not self.has_outline:
+            raise StorageError(
+                f"{self.folder} does not describe its result, since its pilot did not finish or an "
+                "earlier release wrote it. Repeat the original call, which resumes it."
             )
-        further = self._manifest["further"]
-        return [Block(*block) for block in further["blocks"]], further["weights"]
+        return storage.load(self.folder / _OUTLINE, "checkpoint outline")
 
     def _path(self, block: Block) -> Path:
         return self.folder / f"block-{block.number:06d}.npz"
@@ -125,7 +156,8 @@ class Checkpoint:
         if not self._path(block).exists():
             return None
         stored = storage.load(self._path(block), "checkpoint block", device)
-        if (stored["id"], stored["number"]) != (self._manifest["id"], block.number):
+        found = stored["id"], stored["number"], len(stored["record"]["replicates"])
+        if found != (self._manifest["id"], block.number, block.size):
             raise self._refusal(self._path(block).name)
         return record_from_dict(stored["record"])
 

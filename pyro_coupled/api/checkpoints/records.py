@@ -67,7 +67,7 @@ FORMATS = {
         "centre schedule max_steps num_pairs reach aim controls floor heavy thinning light_mode",
     ),
     "schedule": _format(Schedule, "burn_in horizon lag"),
-    "aim": _format(Aim, "precision counted most_pairs"),
+    "aim": _format(Aim, "precision counted most_pairs fewest_pairs"),
     "controls": _format(Controls, "terms coefficients"),
     "terms": _format(Terms, "origin step has_all_pairs"),
     "langevin": _format(Langevin, "scale size"),

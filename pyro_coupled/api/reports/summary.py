@@ -3,7 +3,7 @@
 import html
 import textwrap
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import islice
 from typing import Any
 
 import torch
@@ -12,12 +12,12 @@ from torch import Tensor
 from ...estimator.estimates import measures
 from ...estimator.estimates.record import Atoms
 from .extras import require
-from .labels import flattened, labels, rounded
+from .labels import Axes, counted_roughly, flattened, labels, rounded
 from .settings import Settings
 
 MAX_ROWS = 20
 _ESTIMATES = ("mean", "stderr", "sd", "n_eff")
-_INTERVAL = {"5%": 0.05, "95%": 0.95}
+PROB = 0.9
 _WIDTH, _NAME_WIDTH = 88, 28
 _ROUNDING = 1e-10  # relative; below the digits that a constant is shown with
 Row = tuple[str, ...]
@@ -36,6 +36,15 @@ class Summary:
     num_divergences: int
     settings: Settings
     warnings: list[str]
+    starts: dict[str, int]  # of each site's columns among the draws
+    axes: Axes
+    prob: float
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """The ends of the posterior interval, by their headings. No draws give no ends."""
+        ends = ((1 - self.prob) / 2, (1 + self.prob) / 2) if self.draws else ()
+        return {f"{100 * level:.6g}%": round(level, 12) for level in ends}
 
 
 def _shares(sizes: list[int], max_rows: int | None) -> list[int]:
@@ -56,15 +65,16 @@ def _short(name: str) -> str:
 
 
 def _header(summary: Summary) -> Row:
-    return "", *_ESTIMATES, *(_INTERVAL if summary.draws else ())
+    return "", *_ESTIMATES, *summary.levels
 
 
-def _interval(summary: Summary, start: int, mean: Tensor) -> Tensor:
-    """[ends, coordinates], for those with that `mean` from `start` on. No draws give no ends."""
-    columns, mean = slice(start, start + len(mean)), mean.cpu()
-    if (atoms := summary.draws) is None:
-        return mean.new_zeros(0, len(mean))
-    probs = atoms.chain.new_tensor([*_INTERVAL.values()])
+def interval(summary: Summary, name: str, count: int | None = None) -> Tensor:
+    """[ends, coordinates], for the first so many of a site."""
+    mean, start = summary.mean[name].flatten()[:count].cpu(), summary.starts[name]
+    columns = slice(start, start + len(mean))
+    if (atoms := summary.draws) is None or len(mean) == 0:
+        return mean.new_zeros(len(summary.levels), len(mean))
+    probs = atoms.chain.new_tensor([*summary.levels.values()])
     ends = measures.quantiles(measures.select(atoms, columns), probs).cpu()
     return ends.masked_fill(mean.isnan(), torch.nan)  # as for padding, whose draws mean nothing
 
@@ -73,19 +83,18 @@ def _cells(mean: float, stderr: float, sd: float, n_eff: float, *ends: float) ->
     if sd == 0 and n_eff != n_eff:  # a constant, or a whole number that was never seen to change
         error = rounded(stderr, stderr) if stderr > _ROUNDING * (1 + abs(mean)) else "0"
         return f"{mean:.10g}", error, "0", "-", *(f"{end:.10g}" for end in ends)
-    errors = rounded(stderr, stderr), rounded(sd, sd / 10), f"{n_eff:.0f}"
+    errors = rounded(stderr, stderr), rounded(sd, sd / 10), counted_roughly(n_eff)
     return rounded(mean, stderr), *errors, *(rounded(end, sd / 10) for end in ends)
 
 
 def _rows(summary: Summary, max_rows: int | None) -> list[Row]:
     sizes = [value.numel() for value in summary.mean.values()]
-    starts = accumulate(sizes, initial=0)
     rows: list[Row] = []
-    for name, start, share in zip(summary.mean, starts, _shares(sizes, max_rows), strict=False):
+    for name, share in zip(summary.mean, _shares(sizes, max_rows), strict=True):
         if share:
             numbers = [getattr(summary, key)[name].reshape(-1)[:share] for key in _ESTIMATES]
-            numbers += _interval(summary, start, numbers[0]).unbind()
-            names = islice(labels({name: summary.mean[name]}), share)
+            numbers += interval(summary, name, share).unbind()
+            names = islice(labels({name: summary.mean[name]}, summary.axes), share)
             rows += [
                 (_short(n), *_cells(*row))
                 for n, *row in zip(names, *map(Tensor.tolist, numbers), strict=True)
@@ -102,8 +111,8 @@ def _hidden(summary: Summary, shown: int) -> list[str]:
     if n_eff.isnan().all():
         return [note]
     lowest, place = torch.where(n_eff.isnan(), torch.inf, n_eff).min(0)
-    name = next(islice(labels(summary.mean), int(place), None))
-    return [note, f"Lowest n_eff of all: {float(lowest):.0f}, for {_short(name)}."]
+    name = next(islice(labels(summary.mean, summary.axes), int(place), None))
+    return [note, f"Lowest n_eff of all: {counted_roughly(float(lowest))}, for {_short(name)}."]
 
 
 def _symmetry(summary: Summary) -> list[str]:
@@ -169,5 +178,8 @@ def as_html(summary: Summary) -> str:
 
 def as_dataframe(summary: Summary) -> Any:
     columns = {name: flattened(getattr(summary, name)).numpy() for name in _ESTIMATES}
-    columns |= zip(_INTERVAL, _interval(summary, 0, flattened(summary.mean)).numpy(), strict=False)
-    return require("pandas", "pandas").DataFrame(columns, index=list(labels(summary.mean)))
+    ends = torch.cat([interval(summary, name) for name in summary.mean], 1)
+    columns |= zip(summary.levels, ends.numpy(), strict=True)
+    return require("pandas", "pandas").DataFrame(
+        columns, index=list(labels(summary.mean, summary.axes))
+    )

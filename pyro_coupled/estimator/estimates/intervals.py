@@ -1,7 +1,7 @@
 """Estimates with standard errors, and confidence intervals from Student's t."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -47,6 +47,7 @@ class Estimate:
     mean: Tensor
     stderr: Tensor
     num_pairs: int
+    sd: Tensor | None = field(default=None, kw_only=True)  # of a quantity, in the posterior
 
     def confidence_interval(self, prob: float = 0.95) -> Interval:
         """Covers the exact value with a probability that tends to ``prob`` as pairs are added."""
@@ -57,7 +58,8 @@ class Estimate:
 
 def reshaped(estimate: Estimate, shape: tuple[int, ...]) -> Estimate:
     mean, stderr = estimate.mean.reshape(shape), estimate.stderr.reshape(shape)
-    return Estimate(mean, stderr, estimate.num_pairs)
+    sd = None if estimate.sd is None else estimate.sd.reshape(shape)
+    return Estimate(mean, stderr, estimate.num_pairs, sd=sd)
 
 
 def rebalanced(replicates: Tensor, shares: Tensor | None) -> Tensor:

@@ -37,22 +37,24 @@ def integrate(atoms: Atoms, function: RowFunction, width: int) -> Tensor:
 
 def record_of(record: PairRecord, function: RowFunction, width: int) -> PairRecord:
     """The record that a run with kept atoms would have left, had it estimated `function`."""
-    assert record.atoms is not None
-    few = function(record.atoms.chain[:CENTRING_DRAWS, -1])
+    atoms = record.measure
+    assert atoms is not None
+    few = function(atoms.chain[:CENTRING_DRAWS, -1])
     centre = few.median(0).values.nan_to_num(0.0, 0.0, 0.0)
 
     def moments(rows: Tensor) -> Tensor:
         centred = function(rows) - centre
         return torch.cat([centred, centred * centred], 1)
 
-    first, second = integrate(record.atoms, moments, 2 * width).tensor_split(2, 1)
-    first, second = (rebalanced(part, record.shares) for part in (first, second))
+    first, second = integrate(atoms, moments, 2 * width).tensor_split(2, 1)
+    first, second = (rebalanced(part, atoms.shares) for part in (first, second))
     return record._replace(
         replicates=centre + first,
         centre=centre,
         squares=second.sum(0),
         atoms=None,
-        floor=(few == few.round()).all(0) * centre.new_tensor(least_chance(record.atoms)),
+        sample=None,
+        floor=(few == few.round()).all(0) * centre.new_tensor(least_chance(atoms)),
     )
 
 

@@ -1,6 +1,7 @@
 """What finished pairs leave behind."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +27,14 @@ class Atoms(NamedTuple):
         return cls(chain, chain.new_zeros(0, dtype=torch.long), chain.new_zeros(0), chain[:0, 0])
 
 
+class Corrections(NamedTuple):
+    """As in `Atoms`."""
+
+    pair: Tensor
+    weight: Tensor
+    value: Tensor
+
+
 class Folds(NamedTuple):
     """A block's sums over pairs, kept apart by each pair's place modulo `NUM_FOLDS`."""
 
@@ -42,15 +51,23 @@ class PairRecord(NamedTuple):
     divergences: Tensor  # [pairs]
     atoms: Atoms | None = None
     floor: Tensor | None = None  # [p]: the least standard errors; see `floors`
-    folds: Folds | None = None  # only in a block of a run that may add pairs
+    folds: Folds | None = None  # only in a block
     shares: Tensor | None = None  # [pairs]: their weights times their number, if those are unequal
     sample: Tensor | None = None  # [some pairs, steps, p]: thinned draws, where no atoms are kept
     ends: Tensor | None = None  # [a few, d]: the highest positions at which chains stopped
+    corrections: Corrections | None = None  # which make the sample a signed measure
+
+    @property
+    def measure(self) -> Atoms | None:
+        """The whole or the thinned one. Versions 1 and 2 stored a sample with no corrections."""
+        if self.sample is None or self.corrections is None:
+            return self.atoms
+        return Atoms(self.sample, *self.corrections)
 
     @property
     def kept(self) -> Atoms | None:
         """Whatever draws there are."""
-        return self.atoms if self.sample is None else Atoms.uncorrected(self.sample)
+        return self.measure or (None if self.sample is None else Atoms.uncorrected(self.sample))
 
     @property
     def mean(self) -> Tensor:
@@ -102,12 +119,14 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
     distances = first.distances.new_zeros(max(len(record.distances) for record in records))
     for record in records:
         distances[: len(record.distances)] += record.distances
-    parts, offset = [], 0
-    for record in records:
-        if record.atoms is not None:
-            parts.append(record.atoms._replace(pair=record.atoms.pair + offset))
-        offset += len(record.replicates)
+    offsets = [0, *accumulate(len(record.replicates) for record in records)]
+
+    def joined(parts: Sequence[Any]) -> list[Tensor]:
+        moved = (p._replace(pair=p.pair + n) for p, n in zip(parts, offsets, strict=False))
+        return [*map(torch.cat, zip(*(part[:4] for part in moved), strict=True))]
+
     samples = [record.sample for record in records if record.sample is not None]
+    corrections = [record.corrections for record in records[: len(samples)]]
     ends = [record.ends for record in records if record.ends is not None]
     return PairRecord(
         torch.cat([record.replicates for record in records]) if replicates is None else replicates,
@@ -116,13 +135,14 @@ def combine(records: Sequence[PairRecord], replicates: Tensor | None = None) -> 
         torch.cat([record.meeting_times for record in records]),
         distances,
         torch.cat([record.divergences for record in records]),
-        Atoms(*map(torch.cat, zip(*(part[:4] for part in parts), strict=True))) if parts else None,
+        Atoms(*joined([record.atoms for record in records])) if first.atoms else None,
         sample=torch.cat(samples) if samples else None,
         ends=torch.cat(ends) if ends else None,
+        corrections=Corrections(*joined(corrections)) if samples and all(corrections) else None,
     )
 
 
-_PARTS: dict[str, Any] = {"atoms": Atoms, "folds": Folds}
+_PARTS: dict[str, Any] = {"atoms": Atoms, "folds": Folds, "corrections": Corrections}
 
 
 def record_to_dict(record: PairRecord) -> dict[str, Any]:

@@ -10,8 +10,9 @@ weights w that add up to one, E Σ w (H - μ) = Σ E[w] E[H - μ] = 0.
 
 import math
 import statistics
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,14 @@ class Aim:
     precision: float
     counted: Tensor  # [p]: which quantities must reach it
     most_pairs: int
+    fewest_pairs: int = 0
+
+    def refined(self, precision: float) -> "Aim":
+        """If that is finer, with a budget in proportion."""
+        if precision >= self.precision:
+            return self
+        most = min(sys.maxsize, self.most_pairs * (self.precision / precision) ** 2)
+        return replace(self, precision=precision, most_pairs=math.ceil(most))
 
 
 class TopUp(NamedTuple):
@@ -55,18 +64,18 @@ def top_up(records: Sequence[PairRecord], replicates: Tensor, aim: Aim) -> TopUp
     """From the blocks of the first pairs, and the `replicates` that are to reach the precision."""
     folds, count = fold_numbers(records).to(replicates.device), len(replicates)
     squares = torch.stack([record.folds.squares for record in records if record.folds]).sum(0)
-    offsets = replicates - records[0].centre
+    offsets, fewest = replicates - records[0].centre, max(count, aim.fewest_pairs)
 
     def total(is_used: Tensor, used_folds: Tensor) -> float:
         needed = _needed(offsets[is_used], squares[used_folds].sum(0), aim)
         # The largest of many noisy estimates is its own margin.
-        return count if needed <= _SLACK * count else max(count, min(needed, aim.most_pairs))
+        return fewest if needed <= _SLACK * fewest else max(fewest, min(needed, aim.most_pairs))
 
     every = torch.arange(NUM_FOLDS, device=folds.device)
     totals = [total(folds != fold, every != fold) for fold in range(NUM_FOLDS)]
     weights = [1 / size for size in totals]
-    if max(totals) == count:
-        return TopUp(0, weights)
+    if max(totals) == fewest:
+        return TopUp(fewest - count, weights)
     left = 1 - float(torch.tensor(weights, dtype=torch.float64)[folds.cpu()].sum())
     # An outlier keeps its weight, however many pairs are added, so it should not buy many.
     wanted = min(statistics.median_high(totals), _OUTLIER_RATIO * min(totals))

@@ -61,7 +61,6 @@ class Job:
     max_steps: int
     keep_draws: bool = False
     controls: Controls | None = None
-    keep_folds: bool = False
     thinning: Thinning | None = None  # of the run's bounded sample
     largest_block: int | None = None
     default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
@@ -136,7 +135,7 @@ class Job:
         gap = (sites[0].draw - sites[1].draw)[:, : self._num_latent]
         distance = (gap * gap).sum(1).sqrt().where(pairs.apart, 0.0).to(self.centre.dtype)
         draws = (values.draw.to(self.centre.dtype) for values in (values_x, values_y))
-        return pairs._replace(carried=tally), Seen(next(draws), next(draws), count, distance)
+        return pairs._replace(carried=tally), Seen(next(draws), next(draws), distance)
 
     def coupled_step(self, pairs: Pairs) -> tuple[Pairs, Seen]:
         x, y, report = self.move.couple(pairs.x, pairs.y)
@@ -222,7 +221,7 @@ class Job:
         """`count` pairs, which come after so many `earlier` ones."""
         log = Log(self.schedule, self.centre, self.kept(count, earlier), self.keep_draws)
         record = self.record(*self.run_pairs(count, log), log)
-        return record._replace(atoms=log.atoms(), sample=log.sample(), ends=log.ends)
+        return record._replace(ends=log.ends, **log.kept())
 
     def record(self, tally: Tally, times: Tensor, log: Log) -> PairRecord:
         """Without any draws."""
@@ -230,10 +229,8 @@ class Job:
         offsets, squares = tally.first / length, tally.second / length
         if self.controls is not None and tally.controls is not None:
             offsets = offsets - tally.controls @ self.controls.coefficients / length
-        distances, folds = log.distances(int(times.max()) - self.schedule.lag), None
-        if self.keep_folds:
-            by_fold = [squares[fold::NUM_FOLDS].sum(0) for fold in range(NUM_FOLDS)]
-            folds = Folds(torch.stack(by_fold), distances)
+        distances = log.distances(int(times.max()) - self.schedule.lag)
+        by_fold = [squares[fold::NUM_FOLDS].sum(0) for fold in range(NUM_FOLDS)]
         return PairRecord(
             (self.centre + offsets).contiguous(),
             self.centre,
@@ -241,5 +238,5 @@ class Job:
             times,
             distances.sum(0),
             tally.divergences,
-            folds=folds,
+            folds=Folds(torch.stack(by_fold), distances),
         )

@@ -1,13 +1,13 @@
 """What a block notes as its chains run, besides the sums that become its estimates."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...model.targets.target import State
-from ..estimates.record import NUM_FOLDS, Atoms
+from ..estimates.record import NUM_FOLDS, Atoms, Corrections
 from ..estimates.thinning import Thinning
 from ..estimates.weights import Schedule
 from .slots import Pairs
@@ -21,7 +21,6 @@ class Seen(NamedTuple):
 
     x: Tensor
     y: Tensor
-    corrections: Tensor  # v_t, for a pair still apart
     distance: Tensor
 
 
@@ -33,10 +32,11 @@ class Log:
         schedule: Schedule,
         like: Tensor,
         kept: Thinning | None = None,
-        keeps_corrections: bool = False,
+        is_whole: bool = False,
     ) -> None:
-        """`like` is one draw of the quantities."""
-        self._schedule, self._kept, self._keeps_corrections = schedule, kept, keeps_corrections
+        """`like` is one draw of the quantities. What is `kept` may be the whole measure."""
+        self._schedule, self._kept, self._is_whole = schedule, kept, is_whole
+        self._counts = kept.correction_counts(schedule).to(like.device) if kept else None
         self._distances, self._calls = like.new_zeros(_FIRST_STEPS * NUM_FOLDS), 0
         # A spare last slot takes the draws that are not kept, without a look from the host.
         self._chain = like.new_zeros(kept.pairs * kept.steps + 1 if kept else 0, len(like))
@@ -68,11 +68,12 @@ class Log:
         places = pairs.steps * NUM_FOLDS + pairs.number % NUM_FOLDS
         self._distances.index_add_(0, places, seen.distance)
         self.lone(pairs.number, pairs.carried.t, seen.x)
-        if self._keeps_corrections:
-            rows = seen.corrections.nonzero()[:, 0]
-            weight = seen.corrections[rows].to(seen.x) / self._schedule.length
-            self._corrections.append((pairs.number[rows], weight, seen.x[rows]))
-            self._corrections.append((pairs.number[rows], -weight, seen.y[rows]))
+        if self._kept is not None and self._counts is not None:
+            t, lag, end = pairs.carried.t, self._schedule.lag, len(self._counts)
+            counts = self._counts[t.minimum(end - lag + t % lag)]
+            rows = (pairs.apart & (counts > 0) & (pairs.number < self._kept.pairs)).nonzero()[:, 0]
+            number, weight = pairs.number[rows], counts[rows].to(seen.x) / self._kept.steps
+            self._corrections += [(number, weight, seen.x[rows]), (number, -weight, seen.y[rows])]
 
     def distances(self, longest: int) -> Tensor:
         """[folds, s]"""
@@ -81,10 +82,11 @@ class Log:
     def draws(self) -> Tensor | None:
         return self._chain[:-1].unflatten(0, (-1, self._kept.steps)) if self._kept else None
 
-    def sample(self) -> Tensor | None:
-        return None if self._keeps_corrections else self.draws()
-
-    def atoms(self) -> Atoms | None:
-        if not self._keeps_corrections or (chain := self.draws()) is None:
-            return None
-        return Atoms(chain, *map(torch.cat, zip(*self._corrections, strict=True)))
+    def kept(self) -> dict[str, Any]:
+        """As fields of a `PairRecord`."""
+        if (chain := self.draws()) is None:
+            return {}
+        corrections = Corrections(*map(torch.cat, zip(*self._corrections, strict=True)))
+        if self._is_whole:
+            return {"atoms": Atoms(chain, *corrections)}
+        return {"sample": chain, "corrections": corrections}

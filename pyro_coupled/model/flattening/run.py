@@ -42,6 +42,7 @@ class Record:
     masks: dict[str, Tensor | bool] = field(default_factory=dict)
     event_dims: dict[str, int] = field(default_factory=dict)  # of a term, within one observation
     statements: dict[str, Statement] = field(default_factory=dict)
+    plates: dict[str, list[str | None]] = field(default_factory=dict)  # along each dimension
 
 
 class Supplied(NamedTuple):
@@ -103,6 +104,18 @@ class _Collector(Messenger):
             self._score(msg, peeled, inside, known)
         return None
 
+    def _pyro_post_sample(self, msg: Any) -> None:
+        frames = [frame for frame in msg["cond_indep_stack"] if frame.vectorized]
+        if (
+            self.scored
+            and frames
+            and isinstance(msg["value"], Tensor)
+            and hasattr(msg["fn"], "event_dim")
+        ):
+            self.record.plates[msg["name"]] = _plates(
+                msg["value"].shape, msg["fn"].event_dim, frames
+            )
+
     def _score(self, msg: Any, peeled: Peeled, inside: bool, known: Tensor | None) -> None:
         name = msg["name"]
         dims = len(peeled.shape) - len(msg["fn"].batch_shape)
@@ -114,6 +127,15 @@ class _Collector(Messenger):
         self.record.statements[name] = Statement(
             msg["fn"], peeled, msg["cond_indep_stack"], msg["scale"]
         )
+
+
+def _plates(shape: torch.Size, event_dim: int, frames: list[Any]) -> list[str | None]:
+    """A deterministic site counts all its dimensions as an event, and so is matched by size."""
+    for events in (event_dim, *range(len(shape))):
+        places = {len(shape) - events + frame.dim: frame for frame in frames}
+        if all(place >= 0 and shape[place] == frame.size for place, frame in places.items()):
+            return [places[dim].name if dim in places else None for dim in range(len(shape))]
+    return [None] * len(shape)
 
 
 def _masked(name: str, peeled: Peeled, is_seen: Tensor) -> Peeled:

@@ -66,7 +66,7 @@ class ModelTarget(Target):
         device = device or (devices[0] if devices else torch.device("cpu"))
         # Double precision, since single cannot resolve differences of a large log density.
         self.probes = torch.empty(0, dtype=torch.float64, device=device)
-        self.sites, self.latent = model.sites, [*model.latents]
+        self.sites, self.latent, self.plates = model.sites, [*model.latents], model.first.plates
         self.discrete_sites = tuple(model.discrete.shapes)
         points = self._draw(_FIRST_POINTS)
         determinism.refuse_randomness(model, points[:2])

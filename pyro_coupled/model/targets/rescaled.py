@@ -72,7 +72,9 @@ class Rescaled(Target):
     num_continuous, concerns, device = map(_of_inner, ("num_continuous", "concerns", "device"))
     has_gradient, has_native_form = map(_of_inner, ("has_gradient", "has_native_form"))
     read, reader, averaged_columns = map(_of_inner, ("read", "reader", "averaged_columns"))
-    placeholders, is_one_kernel = map(_of_inner, ("placeholders", "is_one_kernel"))
+    placeholders, is_one_kernel, plates = map(
+        _of_inner, ("placeholders", "is_one_kernel", "plates")
+    )
     path_examples, discrete_sites, is_summed_out = map(
         _of_inner, ("path_examples", "discrete_sites", "is_summed_out")
     )

@@ -65,6 +65,7 @@ class Target(ABC):
     discrete_sites: tuple[str, ...] = ()
     is_summed_out = False  # whether sums have left no latent for the chains to move
     reparameterisation = Reparameterisation()
+    plates: dict[str, list[str | None]] = {}  # by site, the plate along each dimension
     concerns: tuple[str, ...] = ()  # reasons to doubt that this is the density the user meant
 
     @property

@@ -1,5 +1,6 @@
 """How many steps must be averaged, and what those cannot show."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,7 @@ from .heavy_tails import without_variance
 from .light_modes import light_modes
 from .work import Sizing
 
-_CHEAP_STEPS = 20_000  # which see a long tail often
+_CHEAP_STEPS, _USUAL_STAY = 20_000, 5.0  # those see a long tail often, if no stay there is longer
 _STEADY_FACTOR = 7.0  # times the sample size asked for is steady enough
 _DRAWS_PER_KURTOSIS = 100  # for a standard error that is itself good to a twentieth
 _FEWEST_SHRUNK = 4  # shrinking fewer estimates together gains nothing
@@ -110,7 +111,9 @@ def _fewest_steps(work: Sizing, seconds: float, for_tails: float, mode: LightMod
     visiting = VISITS / mode.mass if mode else 0.0
     if visiting * seconds > work.run_seconds:  # the run then says that it is too short
         visiting = 0.0
-    cheap = min(_CHEAP_STEPS, limits.cheap_seconds / seconds)
+    stay = work.fitted.geometry.largest_weight if work.fitted else math.inf
+    stays = max(1.0, stay / _USUAL_STAY) if math.isfinite(stay) else 1.0
+    cheap = min(_CHEAP_STEPS * stays, limits.cheap_seconds / seconds)
     return max(steady, cheap, visiting)
 
 

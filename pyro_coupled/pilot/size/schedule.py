@@ -19,6 +19,7 @@ _LONGEST_IN_MEANS = 3.0
 # A chain that sticks for longer than the window adds far more variance than one that sticks
 # within it. So the window grows to this before there are more pairs than that.
 _SAFE_LENGTH, _MANY_PAIRS = 48, 384
+_MOST_REPLICATES = 2**25  # numbers; rather than hold more, the pairs grow longer
 _MAX_STEPS_SECONDS, _MAX_STEPS_IN_PERCENTILES, _USUAL_MAX_STEPS = 6.0, 20, 10_000
 _LATE_PAIRS = 8  # about so many run on after the rest have met
 _MARGIN_FROM_INIT = 1.1  # on a percentile that few pilot pairs show
@@ -35,6 +36,11 @@ class Timing(NamedTuple):
     burn_in: int  # that this calls for
     max_steps: int
 
+    def corrections(self, schedule: Schedule) -> float:
+        """About the most that a pair makes, on average, if meeting times are geometric."""
+        scale = max(1.0, self.meeting.mean)
+        return 2 * scale * math.exp(-schedule.burn_in / scale)
+
 
 def timing_of(work: Sizing, known: Meeting | None, joining: int) -> Timing:
     """`known` is how soon pairs meet, if measured, and `joining` how soon across gaps."""
@@ -50,9 +56,11 @@ def timing_of(work: Sizing, known: Meeting | None, joining: int) -> Timing:
     return Timing(meeting, unit, int(max(affordable, needed)))
 
 
-def choose_schedule(timing: Timing, cost: Cost, steps: float, options: Options) -> Schedule:
-    """Keeps what the user gave. So many `steps` are to be averaged."""
-    meeting, unit, _ = timing
+def choose_schedule(
+    timing: Timing, cost: Cost, steps: float, width: int, options: Options
+) -> Schedule:
+    """Keeps what the user gave. So many `steps` of `width` quantities are to be averaged."""
+    (meeting, unit, _), most_pairs = timing, max(_MANY_PAIRS, _MOST_REPLICATES / width)
     burn_in, horizon, lag = options.burn_in, options.horizon, options.lag
     if burn_in is None:
         burn_in = unit if horizon is None else min(unit, horizon // 2)
@@ -66,6 +74,7 @@ def choose_schedule(timing: Timing, cost: Cost, steps: float, options: Options) 
             )
 
         base = max(unit, burn_in // 2, int(min(_SAFE_LENGTH, steps / _MANY_PAIRS)) // _LENGTHS[0])
+        base = max(base, int(steps / most_pairs) // _LENGTHS[0])
         lengths = [multiple * base for multiple in _LENGTHS]
         least = min(map(seconds, lengths))
         length = next(n for n in lengths if seconds(n) <= _NEARLY_AS_FAST * least)

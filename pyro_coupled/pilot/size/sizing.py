@@ -63,7 +63,8 @@ def size(
     work: Sizing, timing: Timing, needs: Needs, controls: Controls | None, engine: Engine
 ) -> Plan:
     options, steps = work.options, max(needs.steps, needs.fewest_steps)
-    schedule = choose_schedule(timing, work.step_cost(needs.centre, controls), steps, options)
+    cost = work.step_cost(needs.centre, controls)
+    schedule = choose_schedule(timing, cost, steps, len(needs.centre), options)
     job = work.job(needs.centre, controls, schedule)
     pairs, aim, heavy = options.num_pairs or 0, None, []
     if needs.trace is not None:
@@ -83,6 +84,6 @@ def size(
         controls,
         needs.floor,
         heavy,
-        Thinning.bounded(pairs, job.schedule, len(needs.centre)),
+        Thinning.bounded(pairs, job.schedule, len(needs.centre), timing.corrections(schedule)),
         needs.light_mode,
     )

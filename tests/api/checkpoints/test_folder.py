@@ -89,7 +89,7 @@ def test_a_stopped_run_resumes_to_the_same_result(
         process.communicate()
     assert process.returncode == -getattr(signal, name)
     before = contents(tmp_path)
-    assert sorted(before) == ["block-000000.npz", "block-000001.npz", "run.npz"]
+    assert sorted(before) == ["block-000000.npz", "block-000001.npz", "outline.npz", "run.npz"]
     no_pilot()
     with torch.random.fork_rng():
         resumed = in_blocks(location, checkpoint=tmp_path, seed=None, workers=count, **TUNED).run(

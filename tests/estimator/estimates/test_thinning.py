@@ -10,7 +10,7 @@ import pyro_coupled as pc
 from pyro_coupled.api.mcmc import with_limits
 from pyro_coupled.estimator.estimates import thinning
 from pyro_coupled.estimator.estimates.weights import Schedule
-from tests.estimator.estimates.exact import Refresh, run_quietly, sampler
+from tests.estimator.estimates.exact import Refresh, run_quietly, sampler, z_score
 from tests.estimator.runs.cases import DATA, SMALL_BLOCKS, assert_same, location
 
 
@@ -49,7 +49,23 @@ def test_default_draws_follow_the_posterior_and_are_saved(jit_compile, tmp_path)
     assert stats.kstest(chains[:, 0] + 0.15, exact.cdf).pvalue < 1e-4
     assert abs(exact.cdf(result.quantile("mu", 0.05)) - 0.05) < 4.5 * (0.05 * 0.95 / 500) ** 0.5
     assert pc.to_arviz(result).posterior["mu"].shape == (4, 1000)
-    with pytest.raises(ValueError, match="keep_draws=True"):
-        result.cdf("mu", 0.0)
+    assert z_score(result.cdf("mu", 0.0), exact.cdf(0.0)) < 4.5
     result.save(tmp_path / "result.npz")
     assert_same(pc.Result.load(tmp_path / "result.npz"), result)
+
+
+@pytest.mark.parametrize("burn_in, horizon, lag", [(0, 0, 1), (1, 9, 2), (0, 5, 7)])
+def test_the_thinned_measure_is_unbiased_where_its_draws_alone_are_not(burn_in, horizon, lag):
+    schedule = {"burn_in": burn_in, "horizon": horizon, "lag": lag}
+    result = run_quietly(sampler(Refresh(0.8), num_pairs=2000, **schedule))
+    found = result.estimate(lambda sites: 3 * sites["x"][0])
+    assert z_score(found, 0.0) < 4.5
+    assert z_score(result.cdf("x", 1.0), stats.norm.cdf(1.0)) < 4.5
+    plain = 3 * result.get_samples(2000)["x"]
+    assert plain.mean() > 9 * plain.std() / 2000**0.5
+
+
+def test_an_estimate_has_the_posterior_sd_of_its_quantity():
+    result = run_quietly(sampler(Refresh(0.1), num_pairs=4000, burn_in=6, horizon=9, lag=4))
+    found = result.estimate(lambda sites: torch.stack([3 * sites["x"][0], sites["x"][0] + 50]))
+    assert ((found.sd / torch.tensor([3.0, 1.0]) - 1).abs() < 4.5 / (2 * 4000) ** 0.5).all()

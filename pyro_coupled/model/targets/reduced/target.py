@@ -146,6 +146,7 @@ class ReducedTarget(ModelTarget):
     def __init__(self, whole: ModelTarget, how: Reduction, summation: Summation | None) -> None:
         self.whole, self.summation, self._parts = whole, summation, _Reduced(whole, how, summation)
         self.model, self.sites, self.latent = whole.model, whole.sites, whole.latent
+        self.plates = whole.plates
         self.reparameterisation = replace(whole.reparameterisation, reduction=how)
         self.reduction, self.concerns, parts = how, whole.concerns, self._parts
         self.discrete_sites, self.is_summed_out = whole.discrete_sites, parts.has_spare
